@@ -36,7 +36,7 @@ def open_source(source: Any, origin: str) -> tuple[Any, str]:
         return source.to_pandas(), origin
     if isinstance(source, dict) or getattr(getattr(source, "dtype", None), "names", None):
         return _from_fields(source, origin), origin
-    if hasattr(source, "mask") and isinstance(source, np.ma.MaskedArray):
+    if isinstance(source, np.ma.MaskedArray):
         return source.astype(float if source.dtype.kind in _NUMERIC else object).filled(np.nan), origin
     try:
         return np.asarray(source.toarray() if hasattr(source, "toarray") else source), origin

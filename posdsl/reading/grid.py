@@ -39,7 +39,8 @@ def open_grid(file: File, names: Collection[str] = ()) -> Grid:
     else:
         stream, notes = decode(file)
         rows, separator = split(stream, file.origin)
-    head = list(islice(_without_comments(rows, names), _HEAD))
+    rows = _without_comments(rows, names)
+    head = list(islice(rows, _HEAD))
     if not head:
         raise DataError("this file is empty", advice="Save or export it again.", place=file.origin)
 
@@ -52,7 +53,7 @@ def open_grid(file: File, names: Collection[str] = ()) -> Grid:
         title = quote(" ".join(cells[0]))
         notes += (f"{file.origin}: the text above line {head[start][0]} was skipped as a title ({title}).",)
 
-    head, rows = head[start:], (row for row in rows if not _is_comment(row[1], names))
+    head = head[start:]
     if margin:
         whole = FilePlaces(file.origin, sheet)
         head, rows = list(_without_margin(iter(head), margin, whole)), _without_margin(rows, margin, whole)
@@ -64,11 +65,9 @@ def _is_comment(cells: list[str], names: Collection[str]) -> bool:
     first = cells[0]
     if not first.startswith("#") or first.strip() in names:
         return False
-    if (first[1:2] in ("", " ", "#") and first.strip("#") != "") or first == "#":
+    if first == "#" or first.lstrip("#").startswith(" "):
         return True
-    if is_missing(first) or first.endswith(("!", "?")) or not first.strip("#"):
-        return False
-    return reach(cells) == 1
+    return reach(cells) == 1 and not is_missing(first) and not first.endswith(("!", "?"))
 
 
 def _without_comments(rows: Iterator[Row], names: Collection[str]) -> Iterator[Row]:

@@ -7,7 +7,8 @@ from itertools import pairwise
 
 from posdsl.reading.cells import is_index, is_missing, is_number, is_word, number, reach
 
-_ANSWERS = frozenset(["yes", "no", "y", "n", "true", "false", "t", "f"])
+_PAIRS = [("yes", "no"), ("y", "n"), ("true", "false"), ("t", "f")]
+_OPPOSITE = {a: b for pair in _PAIRS for a, b in (pair, pair[::-1])}
 
 
 def is_header(first: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
@@ -21,7 +22,7 @@ def is_header(first: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
             column = [row[j].strip() for row in below if j < len(row)]
             if _is_numeric(column):
                 names += 1
-            elif cell.strip() in column or (cell.strip().lower() in _ANSWERS and _has_answers(column)):
+            elif cell.strip() in column or _OPPOSITE.get(cell.strip().lower()) in map(str.lower, column):
                 answers += 1
             else:
                 others += 1
@@ -55,10 +56,6 @@ def _is_numeric(column: Sequence[str]) -> bool:
             if len(seen) == 5:
                 break
     return bool(seen) and 2 * sum(seen) <= len(seen)
-
-
-def _has_answers(column: Sequence[str]) -> bool:
-    return any(cell.lower() in _ANSWERS for cell in column)
 
 
 def _are_labels(labels: list[float], values: list[float]) -> bool:

@@ -100,9 +100,7 @@ def _align(square: Square, origin: str) -> tuple[list[str] | None, list[int]]:
     raise DataError(
         f"the labels disagree: only the rows have {only_rows}, and only the columns have {only_columns}",
         advice="Give the rows and the columns the same names.",
-        place=square.place(next(i for i, name in enumerate(rows) if name not in columns), -1).removesuffix(
-            ", column 0"
-        ),
+        place=origin,
     )
 
 

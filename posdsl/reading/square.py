@@ -43,7 +43,7 @@ def square_from_grid(grid: Grid) -> Square:
         raise DataError("there is a header but no matrix", advice="Check that the export finished.", place=origin)
     labelled = 2 * sum(map(is_word, heads)) > size or bool(header and (not header[0] or _are_row_names(heads, lengths)))
     lengths = [length - labelled for length in lengths]
-    if header and (not header[0] or (labelled and len(header) == size + 1 and header[1:] != [*heads[1:], header[-1]])):
+    if header and (not header[0] or (labelled and len(header) == size + 1)):
         header = header[1:]
     _check_shape(grid, lines, lengths, len(header) if header else None)
 
@@ -84,7 +84,7 @@ def _is_header(first: list[str], heads: list[str], lengths: list[int]) -> bool:
     """Labels are words, or numbers that come again down the side, or a count along the top of a square."""
     size = len(heads)
     if len(first) == 1:
-        return (is_word(first[0]) and lengths == [1]) or (first == heads and is_word(first[0]))
+        return is_word(first[0]) and (lengths == [1] or first == heads)
     if sum(map(is_word, first[1:])) > sum(map(is_number, first[1:])):
         return True
     if len(first) == size and max(lengths) == size and (is_index(first) or is_word(first[0])):
@@ -102,7 +102,7 @@ def _check_shape(grid: Grid, lines: list[int], lengths: list[int], labels: int |
     steps = (lengths, lengths[::-1])
     if size > 1 and list(range(size)) in steps:
         raise no_diagonal(origin)
-    if labels in (size + 1, size) and list(range(1, size + 1)) in steps and labels != size:
+    if labels == size + 1 and list(range(1, size + 1)) in steps:
         raise no_diagonal(origin)
     width = labels or max(set(lengths), key=lambda length: (lengths.count(length), length))
     if max(lengths) > size and width == size:

@@ -121,13 +121,10 @@ class Table:
         advice = fault.advice
         if name in self.textual:
             advice = "This column holds text. Leave it out of the variables, or code it as numbers."
-        elif fault.row == 0 and all(self._block.is_textual(j) or np.isnan(v) for j, v in self._first_row()):
+        elif fault.row == 0 and np.isnan(self._block.values[0]).all():
             advice += " If this row holds units or a second header, delete it."
         cause = f"{quote(fault.text)} in column {spell(name)} {fault.cause}"
         return DataError(cause, advice=advice, place=self.place(fault.row, name))
-
-    def _first_row(self) -> list[tuple[int, float]]:
-        return [(j, self._block.values[0, j]) for j in self._positions.values()]
 
 
 def level(word: str) -> str:
