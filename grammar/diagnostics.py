@@ -141,12 +141,12 @@ def _excerpt(span: Span, related: Sequence[Span]) -> list[str]:
         shown.append(f"  {number:>{digits}} | {line[start : start + _WIDTH].rstrip()}")
         if number == span.line:
             end = span.end_column - 1 if span.end_line == span.line else len(line.rstrip())
-            indent = _width(line[start : span.column - 1])
-            marks = max(1, _width(line[span.column - 1 : min(end, start + _WIDTH)]))
+            indent = width(line[start : span.column - 1])
+            marks = max(1, width(line[span.column - 1 : min(end, start + _WIDTH)]))
             shown.append(f"  {'':>{digits}} | {' ' * indent}{'^' * marks}")
     return shown + [f"  {other}: {other.text}" for other in related if other.source is not span.source]
 
 
-def _width(text: str) -> int:
+def width(text: str) -> int:
     """Terminal columns, counting East Asian characters twice and combining marks not at all."""
     return sum(0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)

@@ -1,0 +1,1 @@
+"""Any convex step, through cvxpy."""

@@ -1,0 +1,134 @@
+"""A discrete step by Newton's method, with each quadratic program under the step's own terms given to Clarabel."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from posdsl.backends.convex.formulation import Formulation, run
+from posdsl.backends.discrete.newton import mean_and_covariance, tabulate
+from posdsl.compiler.discrete.contrasts import design, to_cells, to_moments
+from posdsl.compiler.discrete.elimination import moving
+from posdsl.compiler.discrete.imsets import elementary
+from posdsl.compiler.packing import Array
+from posdsl.compiler.plan import Solution, Step
+from posdsl.compiler.routing import Infeasible
+from posdsl.compiler.spaces import CANONICAL, DiscreteSpace
+
+
+def _quadratic(variable: Any, H: Array) -> Any:
+    return cp.quad_form(variable, cp.psd_wrap((H + H.T) / 2)) / 2
+
+
+def solve(step: Step, tolerance: float) -> Iterator[Solution]:
+    return _canonical(step) if step.side == CANONICAL else _mean(step)
+
+
+def _canonical(step: Step) -> Iterator[Solution]:
+    space, terms = step.space, step.terms
+    assert isinstance(space, DiscreteSpace)
+    used = np.flatnonzero(~terms.zeros)
+    theta, settled = np.zeros(space.size), 0
+    p, value = tabulate(step, theta)[0], np.inf  # the first step is taken in full, since zero may not be feasible
+    for iteration in range(1, 61):
+        form = Formulation(terms, np.ones(space.size), theta)
+        lift, jump = form.map[used], (form.offset - theta)[used]
+        constraints, imsets = list(form.constraints), None
+        if terms.supermodular:  # in the cells, where both the Hessian and the imsets are sparse
+            change, level = cp.Variable(space.cells), cp.Variable()
+            if len(used) + 1 < space.size or terms.penalised or constraints or terms.classes:
+                T = design(space.terms[used], space.shape)
+                constraints.append(change == T @ lift @ form.y + T @ jump + level)
+            D = elementary(space, terms).matrix
+            if D.shape[0]:
+                constraints.append(imsets := D @ change + D @ to_cells(theta, space.shape) >= 0)
+            model = (p - step.sample.table) @ change + cp.sum_squares(cp.multiply(np.sqrt(p + 1e-14), change)) / 2
+        else:
+            mean, covariance = mean_and_covariance(space, p, used)
+            H = lift.T @ (lift.T @ covariance).T + 1e-14 * np.eye(form.y.size)
+            model = (mean - step.statistic[used] + covariance @ jump) @ lift @ form.y + _quadratic(form.y, H)
+        status = run(cp.Problem(cp.Minimize(model + form.penalty), constraints), "CLARABEL", 1e-13)
+        if status == "infeasible" and iteration == 1:
+            raise Infeasible
+        if status != "solved":
+            return
+        move = form.x() - theta
+        if terms.supermodular:
+            move = np.where(terms.zeros, 0.0, to_moments(change.value, space.shape) / space.cells)
+        for length in 0.5 ** np.arange(25):
+            trial = theta + length * move
+            q, reached = tabulate(step, trial)
+            if (reached := reached - trial @ step.statistic + terms.penalty(trial)) <= value + 1e-11:
+                break
+        shift = np.abs(q - p).sum()
+        theta, p, value, settled = trial, q, reached, settled + (shift < 1e-7)
+        if shift < 1e-5:
+            yield Solution(
+                theta, iteration, form.multipliers(), None if imsets is None else imsets.dual_value, drift=move
+            )
+        if settled > 3:
+            return
+
+
+def _require_feasible(step: Step, p: Array, used: Array) -> None:
+    """Some distribution of the constrained variables must meet the constraints; a positive one, in an Ising model."""
+    space = step.space
+    assert isinstance(space, DiscreteSpace)
+    degrees = np.array(np.unravel_index(space.terms[used], space.shape))
+    involved = degrees.any(axis=1)
+    shape = tuple(np.array(space.shape)[involved])
+    if np.prod(shape) > 2**14:
+        return
+    possible = p.reshape(space.shape).sum(axis=tuple(np.flatnonzero(~involved))).ravel() > 0
+    T = design(np.ravel_multi_index(tuple(degrees[involved]), shape), shape)[possible]
+    form, q, least = (
+        Formulation(step.terms, np.ones(space.size), only=moving(step.terms, step.side)),
+        cp.Variable(len(T)),
+        cp.Variable(),
+    )
+    program = cp.Problem(
+        cp.Maximize(least), [*form.constraints, form.scaled[used] == T.T @ q, cp.sum(q) == 1, q >= least / len(T)]
+    )
+    status = run(program, "CLARABEL", 1e-11)
+    if status == "infeasible" or (status == "solved" and program.value < (1e-9 if space.kind == "ising" else -1e-8)):
+        raise Infeasible
+
+
+def _mean(step: Step) -> Iterator[Solution]:
+    """A move a in theta moves mu by Ha. The merit is the dual objective, whose support function is bounded as it goes."""
+    space = step.space
+    assert isinstance(space, DiscreteSpace)
+    read = moving(step.terms, step.side)
+    used, theta = np.flatnonzero(read), step.anchor
+    if not len(used):
+        yield Solution(theta)
+        return
+    (p, log_partition), support, settled = tabulate(step, theta), 0.0, 0
+    _require_feasible(step, p, used)
+    for iteration in range(1, 81):
+        mean, H = mean_and_covariance(space, p, used)
+        H += 1e-13 * np.eye(len(used))
+        mu = np.zeros(space.size)
+        mu[used] = mean
+        form, a = Formulation(step.terms, np.ones(space.size), mu, only=read), cp.Variable(len(used))
+        model = (theta - step.anchor)[used] @ H @ a + _quadratic(a, H)
+        link = form.scaled[used] - mean - H @ a == 0
+        if run(cp.Problem(cp.Minimize(model), [*form.constraints, link]), "CLARABEL", 1e-13) != "solved":
+            return
+        target = step.anchor.copy()
+        target[used] += link.dual_value
+        target_support = float((step.anchor - target) @ form.x())
+        for length in 0.5 ** np.arange(40):
+            trial, trial_support = theta + length * (target - theta), support + length * (target_support - support)
+            q, reached = tabulate(step, trial)
+            if reached + trial_support <= log_partition + support + 1e-11:
+                break
+        shift = np.abs(q - p).sum()
+        theta, p, log_partition, support, settled = trial, q, reached, trial_support, settled + (shift < 1e-8)
+        if shift < 1e-5:
+            yield Solution(theta, iteration, form.multipliers())
+        if settled > 3:
+            return

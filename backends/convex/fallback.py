@@ -1,0 +1,19 @@
+"""The cvxpy backend's entry point."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from posdsl.backends.convex import discrete, gaussian
+from posdsl.compiler.plan import Solution, Step
+
+_BY_KIND = {
+    "gaussian": gaussian.solve,
+    "directed": gaussian.solve_directed,
+    "ising": discrete.solve,
+    "table": discrete.solve,
+}
+
+
+def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+    return _BY_KIND[step.space.kind](step, tolerance)

@@ -1,0 +1,146 @@
+"""A Gaussian step as a conic program: log det by SCS, then Newton steps where that is not accurate enough."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from posdsl.backends.convex.formulation import Formulation, run
+from posdsl.backends.gaussian.classes import Problem
+from posdsl.backends.gaussian.closed_forms import spd_inverse
+from posdsl.compiler import packing
+from posdsl.compiler.certificate.gaussian import directed_sizes
+from posdsl.compiler.gaussian.existence import is_regular
+from posdsl.compiler.packing import Array
+from posdsl.compiler.plan import Solution, Step
+from posdsl.compiler.routing import Infeasible, Unattained
+from posdsl.compiler.spaces import DirectedSpace
+
+_MOST_FOR_NEWTON = 1_400  # free entries
+_SMALL = 25  # variables, up to which an interior point method is quick on a semidefinite program
+
+
+def _matrices(problem: Problem, form: Formulation) -> list[Any]:
+    d = problem.space.d
+    layouts = problem.space.matrices(np.arange(problem.space.size))
+    return [cp.reshape(form.scaled[layout.ravel()], (d, d), order="C") for layout in layouts]
+
+
+def _semidefinite(problem: Problem, objective: Any, constraints: list[Any]) -> tuple[str, float]:
+    program = cp.Problem(cp.Minimize(objective), constraints)
+    small = problem.space.d <= _SMALL
+    return run(program, "CLARABEL", 1e-10) if small else run(program, "SCS", 1e-8, max_iters=5_000), program.value
+
+
+def _require_feasible(problem: Problem, sizes: Array) -> None:
+    """Maximise the smallest eigenvalue under the constraints, unless a diagonal matrix plainly meets them."""
+    terms, z = problem.step.terms, problem.diagonal_start()
+    if problem.log_det(z) > -np.inf:
+        general = terms.general
+        rows = general.A @ general.extend(z[problem.classes.labels]) + general.b if general else np.zeros(0)
+        if not general or not np.where(general.equal, rows != 0, rows > 0).any():
+            return
+    form, least = Formulation(terms, sizes), cp.Variable()
+    above = [X >> least * np.eye(problem.space.d) for X in _matrices(problem, form)]
+    status, value = _semidefinite(problem, -least, [*form.constraints, *above, least <= 1])
+    if status == "infeasible" or (status == "solved" and value > -1e-8):
+        raise Infeasible
+
+
+def _require_attained(problem: Problem, sizes: Array) -> None:
+    """Look for a positive semidefinite direction that costs nothing."""
+    form = Formulation(problem.step.terms, sizes, far=True)
+    matrices = _matrices(problem, form)
+    cost = (problem.space.weights * problem.data * sizes) @ form.scaled + form.penalty
+    cone = [*(X >> 0 for X in matrices), sum(cp.trace(X) for X in matrices) == 1]
+    status, value = _semidefinite(problem, cost, form.constraints + cone)
+    if status == "solved" and value < 1e-9:
+        raise Unattained(form.x())
+
+
+def solve(step: Step, tolerance: float) -> Iterator[Solution]:
+    problem = Problem(step)
+    space, sizes = problem.space, 1 / packing.by_block(packing.pack_outer, problem.deviations)
+    _require_feasible(problem, sizes)
+    form = Formulation(step.terms, sizes)
+    log_det = sum(share * cp.log_det(X) for share, X in zip(space.shares, _matrices(problem, form), strict=True))
+    linear = (space.weights * problem.data * sizes) @ form.scaled
+    program, iterations, x = cp.Problem(cp.Minimize(linear - log_det + form.penalty), form.constraints), 0, None
+    can_finish = form.y.size <= _MOST_FOR_NEWTON
+    doubtful = not all(map(is_regular, step.matrices))
+    for accuracy in (tolerance / 300, tolerance / 1e4, tolerance / 1e5):
+        status = run(program, "SCS", accuracy, max_iters=2_500 if can_finish else 10_000, warm_start=True)
+        if status != "solved":
+            break
+        iterations, x = iterations + program.solver_stats.num_iters, form.x()
+        yield Solution(x, iterations, form.multipliers())
+        if program.status != "optimal":
+            break
+    if doubtful or status == "unbounded":
+        _require_attained(problem, sizes)
+    if can_finish:
+        yield from _newton(problem, x, iterations)
+
+
+def _newton(problem: Problem, x: Array | None, iterations: int) -> Iterator[Solution]:
+    """Damped steps, each a quadratic program under the step's own terms. log det is self-concordant."""
+    space, classes = problem.space, problem.classes
+    if x is None or problem.log_det(x[classes.first]) == -np.inf:
+        x = np.zeros(space.size)
+        space.blocks(x)[:, packing.diagonal_positions(space.d)] = problem.deviations**-2.0
+        x = classes.mean(x, space.weights)[classes.labels]
+    settled = 0
+    for step in range(1, 81):
+        inverses = [W for X in space.matrices(x) if (W := spd_inverse(X)) is not None]
+        if len(inverses) < len(space.shares) or settled > 3:
+            return
+        sizes = 1 / packing.by_block(lambda W: packing.pack_outer(np.sqrt(W.diagonal())), inverses)
+        form = Formulation(problem.step.terms, sizes, x)
+
+        def bend(change: Array, inverses: list[Array] = inverses) -> Array:
+            bent = [W @ D @ W for W, D in zip(inverses, space.matrices(change), strict=True)]
+            return space.weights * packing.by_block(packing.pack, bent)
+
+        gradient = space.weights * (problem.data - packing.by_block(packing.pack, inverses)) + bend(form.offset - x)
+        columns = np.full(space.size, -1)
+        columns[np.diff(form.map.indptr) > 0] = form.map.indices
+        scale = form.map.max(axis=0).toarray().ravel()
+        H = problem.hessian(inverses, columns, form.y.size) * scale * scale[:, None]
+        model = gradient @ form.map @ form.y + cp.quad_form(form.y, cp.psd_wrap((H + H.T) / 2)) / 2 + form.penalty
+        if run(cp.Problem(cp.Minimize(model), form.constraints), "CLARABEL", 1e-13) != "solved":
+            return
+        change = form.x() - x
+        decrement = np.sqrt(max(change @ bend(change), 0.0) / min(space.shares))
+        x = x + change / (1 + decrement * (decrement > 0.3))
+        settled += decrement < 1e-3
+        if decrement < 1e-3:
+            yield Solution(x, iterations + step, form.multipliers())
+
+
+def solve_directed(step: Step, tolerance: float) -> Iterator[Solution]:
+    """The sum of the residual variances is quadratic. It splits by child, so each is weighted to be of order one."""
+    space, S = step.space, step.matrices[0]
+    assert isinstance(space, DirectedSpace)
+    children, parents = np.nonzero(space.arcs)
+    at = packing.position(children, parents, space.d)
+    blocks = [S[np.ix_(row, row)] for row in space.arcs if row.any()]
+    form, unit = (
+        Formulation(step.terms, directed_sizes(space, S)),
+        float(np.sqrt(S.diagonal().min() * S.diagonal().max())),
+    )
+    H = sparse.block_diag(blocks or [np.zeros((0, 0))], format="csr")
+    lift, offset = form.map[at], form.offset[at]
+    curvature = lift.T @ H @ lift / unit
+    model = cp.quad_form(form.y, cp.psd_wrap((curvature + curvature.T) / 2))
+    model += (2 * (H @ offset - S[children, parents]) @ lift @ form.y + form.penalty) / unit
+    program = cp.Problem(cp.Minimize(model), form.constraints)
+    for solver, accuracy in (("CLARABEL", 1e-13), ("SCS", 1e-11), ("CLARABEL", 1e-16)):
+        status = run(program, solver, accuracy)
+        if status == "infeasible":
+            raise Infeasible
+        if status == "solved":
+            yield Solution(form.x(), program.solver_stats.num_iters, form.multipliers(unit))

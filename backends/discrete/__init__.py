@@ -1,0 +1,1 @@
+"""Solvers of the steps of Ising models and tables."""

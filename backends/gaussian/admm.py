@@ -1,0 +1,117 @@
+"""Ties, fused twins and bounds, with zeros, signs and slopes (Ranciati and Roverato, equation 9):
+
+    minimise  -log det X + tr(SX) + terms(Z)  subject to  X = Z.
+
+ADMM is run as a fixed-point iteration on Z + U, with Anderson acceleration. Each pass costs one eigendecomposition.
+Once the face of the optimum shows, Newton's method finishes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from posdsl.backends.gaussian import newton
+from posdsl.backends.gaussian.classes import Problem
+from posdsl.backends.gaussian.prox import Prox
+from posdsl.compiler import packing
+from posdsl.compiler.packing import Array
+from posdsl.compiler.plan import Solution, Step
+
+_MEMORY = 10
+_MOST_ITERATIONS = 3_000
+
+
+class _Anderson:
+    """Extrapolates a fixed-point iteration from its last few moves."""
+
+    def __init__(self, size: int) -> None:
+        self.images, self.residuals = np.zeros((_MEMORY, size)), np.zeros((_MEMORY, size))
+        self.gram = np.zeros((_MEMORY, _MEMORY))
+        self.count = 0
+
+    def next(self, image: Array, residual: Array) -> Array:
+        slot, self.count = self.count % _MEMORY, self.count + 1
+        used = min(self.count, _MEMORY)
+        self.images[slot], self.residuals[slot] = image, residual
+        self.gram[slot, :used] = self.gram[:used, slot] = self.residuals[:used] @ residual
+        gram = self.gram[:used, :used]
+        weights = np.linalg.solve(gram + np.diag(1e-9 * gram.diagonal() + 1e-300), np.ones(used))
+        return weights / weights.sum() @ self.images[:used]
+
+
+class _Splitting:
+    """The iteration, on the scale where S has about a unit diagonal."""
+
+    def __init__(self, problem: Problem, start: Solution | None) -> None:
+        self.problem, space = problem, problem.space
+        self.units = packing.by_block(packing.pack_outer, problem.deviations)
+        self.data, self.root = problem.data / self.units, np.sqrt(space.weights)
+        self.mass = problem.classes.total(space.weights * self.units**2)
+        self.z, self.iterations, self.error = problem.diagonal_start(), 0, np.inf
+        multiplier, rho = np.zeros(space.size), 0.5
+        if start is not None and start.other is not None:
+            self.z, multiplier, rho = (
+                start.x[problem.classes.first],
+                start.other / self.units - self.data,
+                start.state or rho,
+            )
+        self._restart(rho, multiplier)
+
+    def _restart(self, rho: float, multiplier: Array) -> None:
+        self.rho, self.prox = rho, Prox(self.problem.classes, rho * self.mass)
+        self.point = self.z[self.problem.classes.labels] * self.units + multiplier / rho
+        self.anderson, self.safe, self.length = _Anderson(len(self.point)), self.point, np.inf
+
+    def _log_det_prox(self, M: Array) -> tuple[Array, Array]:
+        values, vectors = np.linalg.eigh(M)
+        root = np.sqrt(values**2 + 4 * self.rho)
+        values = np.where(values > 0, (values + root) / (2 * self.rho), 2 / (root + np.abs(values)))
+        vectors *= np.sqrt(values)
+        return packing.pack(vectors @ vectors.T), values
+
+    def iterate(self) -> None:
+        classes, space = self.problem.classes, self.problem.space
+        self.z = self.prox(classes.total(space.weights * self.units * self.point) / self.mass)
+        Z = self.z[classes.labels] * self.units
+        parts = [self._log_det_prox(M) for M in space.matrices(self.rho * (2 * Z - self.point) - self.data)]
+        residual = np.concatenate([X for X, _ in parts]) - Z
+        self.iterations += 1
+        length = float(np.linalg.norm(residual * self.root))
+        if length > 1.5 * self.length:  # the extrapolation did harm
+            self.point, self.length, self.anderson.count = self.safe, np.inf, 0
+            return
+        self.error = float(np.abs(residual).max()) * max(1.0, self.rho)
+        spectrum = np.concatenate([values for _, values in parts])
+        balanced = (
+            1 / np.sqrt(spectrum.min() * np.median(spectrum)) / spectrum.max() ** 0.5 / np.median(spectrum) ** 0.5
+        )
+        if self.iterations in (4, 10, 20, 40) or not self.iterations % 80:
+            if not 0.6 < balanced / self.rho < 1.7:
+                self._restart(float(np.clip(balanced, self.rho / 30, self.rho * 30)), self.rho * (self.point - Z))
+                return
+        self.safe, self.length = self.point + 1.7 * residual, length
+        self.point = self.anderson.next(self.safe, residual * self.root)
+
+
+def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+    problem = Problem(step)
+    classes = problem.classes
+    if step.terms.linear and (~step.terms.zeros).sum() <= newton.MOST_DIRECT:  # the MLE of a coloured graph
+        if problem.log_det(z := problem.diagonal_start()) > -np.inf:
+            yield from newton.descend(problem, z, tolerance, 0, 100)
+            return
+    splitting, goal, mark, marked = _Splitting(problem, start), 1e-3, np.inf, 0
+    while splitting.iterations < min(_MOST_ITERATIONS, marked + 400) and 1e-12 < splitting.rho < 1e12:
+        splitting.iterate()
+        if splitting.error < mark / 2:
+            mark, marked = splitting.error, splitting.iterations
+        if splitting.error <= goal:
+            goal = splitting.error / 30
+            if problem.log_det(splitting.z) > -np.inf:
+                for solution in newton.descend(problem, splitting.z, tolerance, splitting.iterations, 6):
+                    yield Solution(solution.x, solution.iterations, state=splitting.rho)
+            if goal < 1e-16:
+                break
+    yield from newton.finish(step, splitting.z[classes.labels], tolerance, splitting.iterations)

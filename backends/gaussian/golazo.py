@@ -1,0 +1,165 @@
+"""Zeros, signs and lasso-type penalties, on either side (Lauritzen and Zwiernik 2022, Sections 7 and 8):
+
+    minimise  -log det K + tr(SK) + sum_ij max(L_ij K_ij, U_ij K_ij).
+
+Under full paired symmetry the same problem is solved for the mean of the data and their mirror image.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from posdsl.backends import active_set
+from posdsl.backends.gaussian import row_kernels
+from posdsl.backends.gaussian.closed_forms import decomposable, spd_inverse
+from posdsl.backends.gaussian.rows import Ascent
+from posdsl.compiler import packing
+from posdsl.compiler.packing import Array
+from posdsl.compiler.plan import Solution, Step
+from posdsl.compiler.spaces import CANONICAL, GaussianSpace
+
+
+@dataclass(eq=False)
+class _Dense:
+    """The sweeps for a nearly dense K, with the interface of `Ascent`."""
+
+    K: Array
+    below: Array
+    above: Array
+    sweeps: int = 0
+    stalled: bool = False
+
+    def __post_init__(self) -> None:
+        self.V = np.zeros_like(self.K)
+
+    def tighten(self, accuracy: float) -> None:
+        work, change = active_set.workspace(len(self.K), len(self.K)), np.inf
+        mark, marked = np.inf, self.sweeps
+        while change > accuracy and not self.stalled:
+            change = row_kernels.dense_sweep(self.K, self.V, self.below, self.above, accuracy / 2, work)
+            self.sweeps += 1
+            if change < mark / 2:
+                mark, marked = change, self.sweeps
+            self.stalled = not change >= 0 or self.sweeps > marked + 40
+
+    def estimate(self) -> Array:
+        forbidden = (self.V != 0) | (self.above & (self.K > 0)) | (self.below & (self.K < 0))
+        return packing.pack(np.where(forbidden, 0.0, self.K))
+
+
+class _Group:
+    """The problem of one group, split into what is known at once and what is still being swept."""
+
+    def __init__(self, S: Array, L: Array, U: Array, side: str, start: tuple[Array, Array] | None) -> None:
+        d = self.d = len(S)
+        self.diagonal = diagonal = packing.diagonal_positions(d)
+        self.known: Array | None = None
+        self.parts: list[tuple[Array, Ascent]] = []
+        self.dense: _Dense | None = None
+        variances = S.diagonal() + U[diagonal]
+        if not (variances > 0).all():
+            raise ArithmeticError("a variance is not positive")
+        self.variances, scale = variances, 1 / np.sqrt(variances)
+        if self._closed_form(S, L, U) or self._nearly_dense(S, L, U, side):
+            return
+        lo, hi = row_kernels.dual_box(S, L, U, scale, diagonal)
+        labels = row_kernels.screen(lo, hi)
+        warm = start and [
+            packing.unpack(start[0], d) * scale * scale[:, None],
+            packing.unpack(start[1], d) / scale / scale[:, None],
+        ]
+        for root in np.flatnonzero(np.bincount(labels) > 1):
+            members = np.flatnonzero(labels == root)
+            block = (slice(None), slice(None)) if len(members) == d else np.ix_(members, members)
+            ascent = Ascent(lo[block], hi[block], S[block], scale[members])
+            if warm:
+                ascent.start_warm(warm[0][block], warm[1][block])
+            else:
+                ascent.start_cold()
+            self.parts.append((members, ascent))
+
+    def _closed_form(self, S: Array, L: Array, U: Array) -> bool:
+        if self.d > 1 and L[1] != U[1] and not L[1] == -U[1] == -np.inf:
+            return False
+        zeros, free = (-np.inf == L) & (np.inf == U), L == U
+        free[self.diagonal] = True
+        if not (zeros | free).all():
+            return False
+        shifted = S + packing.unpack(np.where(zeros, 0.0, U / 2), self.d)
+        edges = packing.unpack(~zeros, self.d)
+        np.fill_diagonal(shifted, self.variances)
+        np.fill_diagonal(edges, False)
+        K = decomposable(shifted, edges)
+        self.known = None if K is None else packing.pack(K)
+        return K is not None
+
+    def _nearly_dense(self, S: Array, L: Array, U: Array, side: str) -> bool:
+        """A row costs the cube of its degree in one form, and of its number of zeros in the other."""
+        if self.d < 40 or (side == CANONICAL and (L == U).mean() < 0.5):
+            return False
+        below, above = -np.inf == L, np.inf == U
+        if ((L != 0) & ~below).any() or ((U != 0) & ~above).any() or (K := spd_inverse(S)) is None:
+            return False
+        below[self.diagonal] = False
+        x = packing.pack(K)
+        if ((below & (x < 0)) | (above & (x > 0))).mean() > 0.35 or (K.diagonal() * S.diagonal()).max() > 1e6:
+            return False
+        self.dense = _Dense(K, packing.unpack(below, self.d), packing.unpack(above, self.d))
+        return True
+
+    @property
+    def sweepers(self) -> list[Ascent | _Dense]:
+        return [self.dense] if self.dense else [ascent for _, ascent in self.parts]
+
+    def estimate(self) -> Array:
+        if self.known is not None:
+            return self.known
+        if self.dense:
+            return self.dense.estimate()
+        x = np.zeros(packing.packed_size(self.d))
+        x[self.diagonal] = 1 / self.variances
+        for members, ascent in self.parts:
+            row_kernels.add_precision(ascent.rows, members, ascent.scale, self.diagonal, x)
+        return x
+
+
+def _groups(step: Step, start: Solution | None) -> list[_Group]:
+    space, mirror = step.space, step.terms.mirror
+    assert isinstance(space, GaussianSpace)
+    matrices, (L, U) = step.matrices, step.terms.slopes()
+    if mirror is not None:
+        packed = packing.by_block(packing.pack, matrices)
+        matrices, L, U = space.matrices((packed + packed[mirror]) / 2), (L + L[mirror]) / 2, (U + U[mirror]) / 2
+    starts = [None] * len(matrices)
+    if start is not None and start.other is not None:
+        starts = list(zip(space.blocks(start.other), space.blocks(start.x), strict=True))
+    parts = zip(matrices, space.blocks(L), space.blocks(U), space.shares, starts, strict=True)
+    return [
+        _Group(S, *((s / share if share != 1 else s) for s in slopes), step.side, warm)
+        for S, *slopes, share, warm in parts
+    ]
+
+
+def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+    try:
+        groups = _groups(step, start)
+    except ArithmeticError:
+        return
+    sweepers = [sweeper for group in groups for sweeper in group.sweepers]
+    accuracy = tolerance / 2
+    while True:
+        for sweeper in sweepers:
+            sweeper.tighten(accuracy)
+        x = packing.by_block(_Group.estimate, groups)
+        sweeps = max((sweeper.sweeps for sweeper in sweepers), default=0)
+        yield Solution(x, sweeps)
+        accuracy /= 10
+        if not sweepers or accuracy < 1e-15 or any(sweeper.stalled for sweeper in sweepers):
+            break
+    from posdsl.backends.gaussian import newton
+
+    del groups, sweepers  # row sweeps stall as correlations approach 1, and Newton's method does not
+    yield from newton.finish(step, x, tolerance, sweeps)

@@ -1,0 +1,140 @@
+"""Newton's method over the classes of a Gaussian step, to finish what a first-order method has begun.
+
+With only zeros, signs and slopes, each step solves its quadratic program exactly on the classes that are or
+should be non-zero. Otherwise it moves on the face that a proximal gradient step picks out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from posdsl.backends.active_set import quadratic_program
+from posdsl.backends.gaussian.classes import Problem
+from posdsl.backends.gaussian.prox import Prox
+from posdsl.compiler import packing
+from posdsl.compiler.packing import Array
+from posdsl.compiler.plan import Solution, Step, far_slopes
+
+MOST_DIRECT = 3_000  # entries for which the Hessian is formed
+
+
+def finish(step: Step, x: Array, tolerance: float, iterations: int) -> Iterator[Solution]:
+    problem = Problem(step)
+    z = np.clip(problem.classes.mean(x, problem.space.weights), problem.classes.floor, problem.classes.ceiling)
+    diagonal = problem.diagonal_start()
+    for share in (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 0.1, 1.0):  # a stalled estimate may be just outside the cone
+        start = z + share * np.where(diagonal > 0, z, 0.0) if share < 1 else diagonal
+        if np.isfinite(start).all() and problem.log_det(start) > -np.inf:
+            yield from descend(problem, start, tolerance, iterations, 150)
+            return
+
+
+def descend(problem: Problem, z: Array, tolerance: float, iterations: int, most: int) -> Iterator[Solution]:
+    """From a feasible z. Yields whenever the proximal gradient is small, and once more at the end."""
+    classes, space = problem.classes, problem.space
+    exact = not problem.step.terms.features.keys() & {"fused", "bounds"}
+    value, move, best, idle = problem.value(z), np.zeros(len(z)), np.inf, 0
+    for _ in range(most):
+        inverses = problem.inverses(z)
+        gradient = problem.linear - problem.gather(inverses)
+        forces = packing.by_block(lambda W: packing.pack_outer(np.sqrt(W.diagonal())), inverses)
+        metric = classes.total(space.weights * forces**2)
+        nearby = Prox(classes, metric)(z - gradient / metric)
+        residual = (np.abs(nearby - z) * metric / classes.total(space.weights * forces)).max()
+        condition = max((X.diagonal() * W.diagonal()).max() for X, W in zip(problem.matrices(z), inverses, strict=True))
+        if residual <= tolerance:
+            yield Solution(z[classes.labels], iterations, drift=move[classes.labels])
+        best, idle = (
+            min(best, residual),
+            idle + 1 if residual > best / 2 and np.abs(move) @ np.sqrt(metric) < 1e-3 else 0,
+        )
+        if idle > 3 or condition > 1e13:
+            break
+        working = (z != 0) | (nearby != 0)
+        target = None
+        if exact and working[classes.labels].sum() <= MOST_DIRECT:
+            target = _by_quadratic_program(problem, z, gradient, inverses, np.abs(nearby) * np.sqrt(metric))
+        if target is None:
+            target = _on_face(problem, z, nearby, gradient, inverses, metric, residual)
+        slope = gradient @ (target - z) + classes.penalty(target) - classes.penalty(z)
+        for length in 0.5 ** np.arange(40):
+            trial = np.clip(target if length == 1 else z + length * (target - z), classes.floor, classes.ceiling)
+            if (reached := problem.value(trial)) <= value + 1e-4 * length * min(
+                slope, 0.0
+            ) + 1e-15 * condition * space.d:
+                break
+        else:
+            break
+        z, value, move, iterations = trial, reached, trial - z, iterations + 1
+    yield Solution(z[classes.labels], iterations, drift=move[classes.labels])
+
+
+def _by_quadratic_program(
+    problem: Problem, z: Array, gradient: Array, inverses: list[Array], urge: Array
+) -> Array | None:
+    """The classes that are non-zero, and as many again of those with the strongest urge to be."""
+    classes, working = problem.classes, z != 0
+    waiting = np.flatnonzero(~working & (urge > 0))
+    working[waiting[np.argsort(-urge[waiting])[: max(300, working.sum())]]] = True
+    chosen = np.flatnonzero(working)
+    columns = np.where(working, np.cumsum(working) - 1, -1)[classes.labels]
+    H = problem.hessian(inverses, columns, len(chosen))
+    H.flat[:: len(H) + 1] *= 1 + 1e-15 * np.sqrt(len(H))
+    below, above = (slopes[chosen] for slopes in far_slopes(*classes.box))
+    linear = H @ z[chosen] - gradient[chosen]
+    found = quadratic_program(H, linear - above, linear - below, z[chosen])
+    if found is None:
+        return None
+    target = np.zeros(len(z))
+    target[chosen] = found
+    return target
+
+
+def _on_face(
+    problem: Problem, z: Array, nearby: Array, gradient: Array, inverses: list[Array], metric: Array, residual: float
+) -> Array:
+    """The minimum of the quadratic model where the zeros, bounds, ties and signs are those of `nearby`."""
+    classes, (a, b) = problem.classes, problem.classes.fused
+    held = (nearby <= classes.floor) | (nearby >= classes.ceiling) | ((nearby == 0) & (classes.lower < classes.upper))
+    slope = gradient + np.where(nearby > 0, classes.upper, classes.lower)
+    pull, met = classes.fusion * np.sign(nearby[a] - nearby[b]), nearby[a] == nearby[b]
+    slope[a] += pull
+    slope[b] -= pull
+    held[a[met]] = held[b[met]] = held[a[met]] | held[b[met]]
+    leader = np.arange(len(z))
+    leader[b[met]] = a[met]
+    free = np.flatnonzero(~held)
+    unknowns = np.unique(leader[free], return_inverse=True)[1]
+
+    def spread(u: Array) -> Array:
+        change = np.zeros(len(z))
+        change[free] = u[unknowns]
+        return change
+
+    def sandwich(outer: list[Array] | tuple[Array, ...], change: Array) -> Array:
+        return problem.gather([M @ D @ M for M, D in zip(outer, problem.matrices(change), strict=True)])
+
+    def collect(values: Array) -> Array:
+        return np.bincount(unknowns, values[free])
+
+    # Conjugate gradients. With no entry held or tied, X D X would be the exact inverse of the Hessian.
+    estimates, mass = problem.matrices(z), collect(classes.total(problem.space.weights))
+    r = -collect(slope + sandwich(inverses, nearby - z))
+    u, direction, product, first = np.zeros(len(r)), np.zeros(len(r)), 1.0, 0.0
+    units = collect(
+        classes.total(problem.space.weights * packing.by_block(lambda X: packing.pack_outer(X.diagonal()), estimates))
+    )
+    rescale = np.sqrt(units * collect(metric)) / mass  # so that ties across different units do no harm
+    for _ in range(250):
+        conditioned = collect(sandwich(estimates, spread(r / mass / np.sqrt(rescale)))) / mass / np.sqrt(rescale)
+        product, earlier = r @ conditioned, product
+        first = first or product
+        if product <= first * min(1e-2, max(residual, 1e-4)) ** 2:
+            break
+        direction = conditioned + product / earlier * direction
+        bent = collect(sandwich(inverses, spread(direction)))
+        u += product / (direction @ bent) * direction
+        r -= product / (direction @ bent) * bent
+    return nearby + spread(u)

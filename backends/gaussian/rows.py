@@ -1,0 +1,106 @@
+"""Run the row sweeps on one connected component: find a start, then tighten on request."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg import lapack
+
+from posdsl.backends import active_set
+from posdsl.backends.gaussian import row_kernels
+from posdsl.backends.gaussian.row_kernels import Rows
+from posdsl.compiler.packing import Array
+
+_BEYOND = 0.5  # over-relaxation
+_PATIENCE = 40  # sweeps in which the change must at least halve
+
+
+def is_definite(W: Array, margin: float = 0.0) -> bool:
+    """Whether the smallest eigenvalue is above the margin."""
+    shifted = W.copy()
+    shifted.flat[:: len(W) + 1] -= margin
+    return not lapack.dpotrf(shifted.T, lower=True, clean=False, overwrite_a=True)[1]
+
+
+class Ascent:
+    """The dual iterate W of one component, on the scale where its diagonal is 1 at the optimum.
+
+    The diagonal starts `excess` too high where that is needed for a positive definite start, and comes down in stages.
+    """
+
+    def __init__(self, lo: Array, hi: Array, S: Array, scale: Array) -> None:
+        self.lo, self.hi, self.S, self.scale = lo, hi, S, scale
+        self.sweeps, self.change, self.stalled = 0, 1.0, False
+        self.beyond, self.excess = _BEYOND, 0.0
+        self.W = np.empty((0, 0))
+        d, room = len(lo), min(len(lo), 64)
+        self.rows = Rows(np.zeros((d, room), np.uint32), np.zeros((d, room)), np.zeros(d, np.int64), np.ones(d))
+        self.work = active_set.workspace(d, room)
+
+    def start_cold(self) -> None:
+        self.W = row_kernels.shrunk(self.lo, self.hi, self.S, self.scale)
+        self.rows.counts[:] = 0
+        self.excess, self.change = 0.0, 1.0
+        while not is_definite(self.W, 1e-3 - self.excess):
+            self.excess = 4 * self.excess or 0.1
+        np.fill_diagonal(self.W, 1 + self.excess)
+
+    def start_warm(self, W: Array, K: Array) -> None:
+        """From the solution of a nearby problem. It need not lie in the box: a sweep that fails starts again cold."""
+        self.W = W
+        np.fill_diagonal(W, 1.0)
+        b = -K / K.diagonal()[:, None]
+        j, i = np.nonzero(np.where(b > 0, self.lo > -np.inf, (b < 0) & (self.hi < np.inf)))
+        counts = np.bincount(j, minlength=len(W))
+        self._make_room(int(counts.max()) + 16)
+        place = np.arange(len(j)) - (np.cumsum(counts) - counts)[j]
+        self.rows.active[j, place], self.rows.b[j, place], self.rows.counts[:] = i, b[j, i], counts
+
+    def _make_room(self, room: int) -> None:
+        if (more := min(room, len(self.lo)) - len(self.work.U)) > 0:
+            active, b = (np.pad(part, ((0, 0), (0, more))) for part in self.rows[:2])
+            self.rows = self.rows._replace(active=active, b=b)
+            self.work = active_set.workspace(len(self.lo), active.shape[1])
+
+    def _sweep(self, beyond: float) -> bool:
+        slack = min(1e-3 * self.change, 1e-4 * self.rows.variances.min()) + 1e-15
+        while (
+            change := row_kernels.sweep(self.W, self.lo, self.hi, self.rows, beyond, slack, self.work)
+        ) == active_set.FULL:
+            self._make_room(2 * len(self.work.U))
+        self.sweeps += 1
+        self.change = change if change >= 0 else 1.0
+        return change >= 0
+
+    def _lower_diagonal(self) -> bool:
+        """Take off as much of the excess as leaves W well inside the cone, after each few sweeps."""
+        cut = self.excess
+        while self.excess:
+            for _ in range(1 if self.sweeps < 2 else 4 if len(self.W) > 200 else 12):
+                if not self._sweep(0.0):
+                    return False
+            cut = min(self.excess, 2 * cut)
+            while not is_definite(self.W, 1.25 * cut):
+                cut /= 2
+                if cut < 1e-14 + 1e-7 * self.excess:
+                    return False
+            self.excess -= cut
+            np.fill_diagonal(self.W, 1 + self.excess)
+            if self.sweeps > 1200:
+                return False
+        return True
+
+    def tighten(self, accuracy: float) -> None:
+        """Sweep until no row moves further than this, or until the sweeps stall."""
+        mark, marked = np.inf, self.sweeps
+        self.stalled = self.stalled or not self._lower_diagonal()
+        while self.change > accuracy and not self.stalled:
+            if not self._sweep(self.beyond if self.sweeps else 0.0):
+                self.stalled = not self.beyond
+                self.beyond = 0.0
+                if not self.stalled:
+                    self.start_cold()
+                    self.stalled = not self._lower_diagonal()
+            elif self.change < mark / 2:
+                mark, marked = self.change, self.sweeps
+            elif self.sweeps > marked + _PATIENCE:
+                self.stalled = True

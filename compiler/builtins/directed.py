@@ -1,0 +1,79 @@
+"""Directed graphs and CIS orderings (Lodhia, Hütter, Uhler and Zwiernik)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from posdsl.compiler import expressions as ex
+from posdsl.compiler import graphs, plan
+from posdsl.compiler.builtins.sets import read_links
+from posdsl.compiler.language.context import Context
+from posdsl.compiler.language.indexing import as_entries
+from posdsl.compiler.language.registry import builtin
+from posdsl.compiler.language.values import Choice, Comparison, Constraints, Dag, EntrySet, Search, mismatch
+from posdsl.compiler.packing import Array
+from posdsl.compiler.spaces import CANONICAL
+from posdsl.grammar.diagnostics import SpecError, listing, spell
+
+
+def along(order: Sequence[int] | Array) -> Dag:
+    """The complete DAG of an ordering."""
+    return Dag(np.asarray(order, dtype=np.int64)[np.array(np.triu_indices(len(order), 1))])
+
+
+def acyclic_order(arcs: Array, variables: Sequence[str]) -> tuple[int, ...]:
+    order, cycle = graphs.topological_order(arcs)
+    if cycle:
+        shown = " -> ".join(spell(variables[v]) for v in cycle)
+        raise SpecError(f"the arcs form a cycle: {shown}", advice="Remove or reverse one of them.")
+    return tuple(order)
+
+
+def declare_dag(context: Context, graph: Dag) -> None:
+    if context.family != "gaussian":
+        raise SpecError("directed models belong to family gaussian")
+    context.directed = context.directed or context.span
+    context.spend(10 * context.d**2)
+    context.dags.append((graph.arcs(context.d), context.span))
+
+
+@builtin(families=("gaussian",))
+def dag(context: Context, *arcs: Choice) -> Dag:
+    parts = [np.empty((2, 0), dtype=np.int64)]
+    for part in arcs:
+        if isinstance(part, str):
+            part = along([]) if context.is_column(part) else Dag(read_links(context, part))
+        elif isinstance(part, tuple):
+            part = along(context.indices(part))
+        elif isinstance(part, EntrySet):
+            raise SpecError(
+                "dag takes arcs written with ->", advice="For edges without direction, write graph(a -- b)."
+            )
+        if not isinstance(part, Dag):
+            raise mismatch("arcs such as a -> b, a file of them, or an ordering", part)
+        parts.append(part.links)
+    graph = Dag(np.hstack(parts))
+    context.spend(10 * context.d**2)
+    acyclic_order(graph.arcs(context.d), context.variables)
+    return graph
+
+
+@builtin(families=("gaussian",))
+def cis(context: Context, order: Choice = None, epsilon: float | None = None) -> Constraints:
+    if epsilon is not None and (not isinstance(order, Search) or epsilon < 0):
+        raise SpecError("epsilon belongs to cis(search), and cannot be negative")
+    if isinstance(order, Search):
+        context.search = plan.Search("ordering", context.span, epsilon)
+        order = along(context.choices.order or range(context.d))
+    elif order is None or isinstance(order, str | tuple):
+        names = context.variables if order is None else (order,) if isinstance(order, str) else order
+        order = along(context.indices(names))
+        if missing := [spell(name) for name in context.variables if name not in set(names)]:
+            advice = "List every variable, or leave the others out on the `variables` line."
+            raise SpecError(f"the ordering lacks {listing(missing)}", advice=advice)
+    if not isinstance(order, Dag):
+        raise mismatch("a list of variables, a dag or search", order)
+    declare_dag(context, order)
+    return [Comparison(ex.negate(ex.coordinates(as_entries(context, order).positions, CANONICAL)), "<=")]

@@ -1,0 +1,69 @@
+"""Interactions and probabilities of discrete variables, in log-linear coordinates."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+
+from posdsl.compiler import expressions as ex
+from posdsl.compiler.discrete.contrasts import to_moments
+from posdsl.compiler.expressions import Expr
+from posdsl.compiler.language.context import Context
+from posdsl.compiler.language.events import combine, levels_of, same_levels
+from posdsl.compiler.language.registry import DISCRETE, builtin
+from posdsl.compiler.language.values import Comparison, Constraints, Event, Member, Members
+from posdsl.compiler.packing import Array
+from posdsl.compiler.spaces import CANONICAL, MEAN, DiscreteSpace
+from posdsl.grammar.diagnostics import SpecError, spell
+
+
+def _terms_within(context: Context, members: tuple[int, ...]) -> Array:
+    assert isinstance(context.space, DiscreteSpace)
+    if context.family == "ising" and len(members) > 2:
+        advice = "The parameters of an Ising model concern two variables at most. For more, use family binary."
+        raise SpecError(f"this involves {len(members)} variables", advice=advice)
+    return context.space.terms_within(members)
+
+
+@builtin(families=DISCRETE)
+def interaction(context: Context, variable: Members, *more: Members) -> Expr:
+    """The coefficient of the product of these variables in log p, with the states coded -1 and +1."""
+    members = np.concatenate([variable, *more]).tolist()
+    if not members or len(set(members)) < len(members):
+        raise SpecError("interaction takes one or more variables, each once")
+    for v in members:
+        if len(levels_of(context, v)) != 2:
+            raise SpecError(f"interaction takes binary variables, but {spell(context.variables[v])} is not one")
+    return ex.coordinates(np.array(_terms_within(context, tuple(sorted(members)))[-1]), CANONICAL)
+
+
+@builtin(families=DISCRETE)
+def prob(context: Context, event: Event, *more: Event) -> Expr:
+    members, cells = combine(context, [event, *more], np.logical_and)
+    terms = _terms_within(context, members)
+    context.spend(10 * cells.size)
+    coefficients = to_moments(cells.ravel().astype(float), cells.shape) / cells.size
+    used = np.flatnonzero(np.abs(coefficients[1:]) > 1e-13 / cells.size) + 1
+    return Expr((), np.zeros(len(used), np.int64), terms[used], coefficients[used], coefficients[:1], MEAN)
+
+
+def _excess_below(context: Context, a: int, b: int) -> Expr:
+    """P(a <= k) - P(b <= k), for each level but the last."""
+    same_levels(context, a, b)
+    ranks = np.arange(len(levels_of(context, a)))
+    rows = [ex.subtract(*(prob(context, ((v,), ranks <= k)) for v in (a, b))) for k in ranks[:-1]]
+    return ex.stack(rows or [ex.constant(0.0)])
+
+
+@builtin(families=DISCRETE)
+def homogeneous(context: Context, a: Members, *others: Members) -> Constraints:
+    members = np.concatenate([a, *others]).tolist()
+    if len(members) < 2:
+        raise SpecError("homogeneous takes at least two variables", advice="Write homogeneous(a, b).")
+    return [Comparison(_excess_below(context, first, second), "==") for first, second in pairwise(members)]
+
+
+@builtin(families=DISCRETE)
+def dominates(context: Context, a: Member, b: Member) -> Constraints:
+    return [Comparison(_excess_below(context, a, b), "<=")]

@@ -1,0 +1,61 @@
+"""What checking a step comes to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from posdsl.compiler.packing import Array
+from posdsl.compiler.spaces import Space
+
+DOMAIN = "domain"
+PRIMAL = "primal feasibility"
+STATIONARITY = "stationarity"
+DUAL = "dual feasibility"
+SLACKNESS = "complementary slackness"
+EXISTENCE = "existence"
+KEPT = "constraints of step 1"
+
+
+class Finding(NamedTuple):
+    """A condition's largest residual, and the coordinate or other place where it is."""
+
+    residual: float
+    where: int | str = ""
+
+    def place(self, space: Space) -> str:
+        if isinstance(self.where, str):
+            return self.where
+        return space.place(self.where) if self.residual else ""
+
+
+@dataclass(eq=False)
+class Findings:
+    """`errors` has each coordinate's own residual, and `dual` the other side's parameter at the estimate."""
+
+    conditions: dict[str, Finding] = field(default_factory=dict)
+    gap: float = 0.0
+    errors: Array = field(default_factory=lambda: np.empty(0))
+    dual: Array = field(default_factory=lambda: np.empty(0))
+    log_partition: float = 0.0
+    log_dets: tuple[float, ...] = ()  # for a Gaussian, of each group's matrix
+
+    def record(self, name: str, residual: float, where: int | str = "") -> None:
+        residual = float(residual) if residual == residual else np.inf
+        if name not in self.conditions or residual > self.conditions[name].residual:
+            self.conditions[name] = Finding(max(residual, 0.0) + 0.0, where)
+
+    def record_largest(self, name: str, residuals: Array, offset: int = 0, places: Array | None = None) -> None:
+        if len(residuals):
+            k = int(residuals.argmax())
+            self.record(name, residuals[k], offset + k if places is None else int(places[offset + k]))
+
+    @property
+    def worst(self) -> float:
+        return max(finding.residual for finding in self.conditions.values())
+
+
+def outside_domain(where: str) -> Findings:
+    return Findings({DOMAIN: Finding(np.inf, where)}, np.inf)

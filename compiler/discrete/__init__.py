@@ -1,0 +1,1 @@
+"""What only the discrete families need: contrasts, imsets, supports and elimination orders."""

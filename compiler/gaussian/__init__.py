@@ -1,0 +1,1 @@
+"""What only the Gaussian family needs: forests, orderings and conditions for existence."""

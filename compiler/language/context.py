@@ -1,0 +1,144 @@
+"""What a spec is evaluated against, and what its declarations leave behind."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from posdsl.compiler import expressions as ex
+from posdsl.compiler import limits, packing
+from posdsl.compiler.language.values import EntrySet, Symbol
+from posdsl.compiler.packing import Array
+from posdsl.compiler.plan import Choices, Sample, Search
+from posdsl.compiler.spaces import CANONICAL, DirectedSpace, Space
+from posdsl.grammar.diagnostics import Span, SpecError, spell, suggest
+
+
+class Files(Protocol):
+    """How the compiler reads what a spec refers to."""
+
+    def text(self, path: Path) -> str: ...
+
+    def matrix(self, path: Path, variables: tuple[str, ...], symmetric: bool) -> Array: ...
+
+    def edges(self, path: Path, known: Collection[str]) -> list[tuple[str, str]]: ...
+
+
+@dataclass(eq=False)
+class Context:
+    """`columns` is None where there are no data, and any name may then be a variable.
+
+    `reads` collects what evaluation has depended on: `data`, `learned`, and the current `group`.
+    """
+
+    files: Files
+    span: Span  # of the statement in hand
+    family: str = ""
+    columns: Collection[str] | None = ()
+    variables: tuple[str, ...] = ()
+    known_space: Space | None = None
+    known_sample: Sample | None = None
+    choices: Choices = field(default_factory=Choices)
+    may_be_directed: bool = False
+
+    group: int = 0
+    reads: set[str] = field(default_factory=set)
+    work: int = 0
+    depth: int = 0
+
+    notes: list[str] = field(default_factory=list)
+    twins: Array | None = None
+    flips: Array | None = None
+    search: Search | None = None
+    directed: Span | None = None  # the first line that makes the model a directed one
+    assumed_groups: dict[str, int] = field(default_factory=dict)  # where there are no data to name them
+    calls: dict[Span, dict[int, Span]] = field(default_factory=dict)  # what led to each line of a definition, by depth
+    dags: list[tuple[Array, Span]] = field(default_factory=list)
+
+    @property
+    def space(self) -> Space:
+        if self.known_space is None:
+            raise SpecError("this depends on the model, so it cannot be used to set the model up")
+        return self.known_space
+
+    @property
+    def sample(self) -> Sample:
+        if self.known_sample is None:
+            raise SpecError("this depends on the data, so it cannot be used to set the model up")
+        self.reads.add("data")
+        return self.known_sample
+
+    @property
+    def d(self) -> int:
+        return self.space.d
+
+    @cached_property
+    def _indices(self) -> dict[str, int]:
+        return {name: i for i, name in enumerate(self.variables)}
+
+    def is_column(self, name: str) -> bool:
+        return self.columns is not None and name in self.columns
+
+    def check_column(self, name: str) -> str:
+        if self.columns is not None and name not in self.columns:
+            raise SpecError(f"there is no variable {spell(name)}", advice=suggest(name, self.columns))
+        return name
+
+    def index(self, name: str) -> int:
+        if name not in self._indices:
+            advice = "Add it to the `variables` line; columns of text are left out unless that line names them."
+            raise SpecError(
+                f"the column {spell(self.check_column(name))} is not a variable of the model", advice=advice
+            )
+        return self._indices[name]
+
+    def indices(self, names: Iterable[str]) -> Array:
+        return np.array([self.index(name) for name in names], dtype=np.int64)
+
+    def path(self, text: str) -> Path:
+        if not text or "\0" in text:
+            raise SpecError("this is not the name of a file")
+        return self.span.source.folder / (Path(text).expanduser() if text.startswith("~/") else text)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def spend(self, entries: int) -> None:
+        self.work += entries
+        if self.work > limits.MOST_WORK + 50 * packing.packed_size(len(self.variables)):
+            cause = f"the spec works through more than {limits.MOST_WORK:,} entries, which is the limit"
+            raise SpecError(cause, advice="Move what does not change out of the loop.")
+
+    @cached_property
+    def pairs(self) -> EntrySet:
+        return EntrySet(packing.pair_positions(self.d))
+
+    def current_group(self) -> int:
+        self.reads.add("group")
+        return self.group
+
+    def coordinates(self, symbol: Symbol, positions: Array) -> ex.Expr:
+        """These entries of a symbol, in its group or in the current one."""
+        if symbol.name == "K" and self.directed and isinstance(self.space, DirectedSpace):
+            raise SpecError(
+                "this model is not convex: a directed model is convex in Lambda, and cannot also restrict K",
+                advice=f"Line {self.directed.line} makes the model directed. Put the constraint on Lambda[child, parent].",
+                related=[self.directed],
+            )
+        self.spend(positions.size)
+        group = self.current_group() if symbol.group is None else symbol.group
+        return ex.coordinates(positions + group * packing.packed_size(self.d) if group else positions, symbol.side)
+
+    def on_side(self, side: str, entries: EntrySet) -> ex.Expr:
+        """These entries of the family's own matrix on one side."""
+        return self.coordinates(Symbol(self.space.symbols[side], side), entries.positions)
+
+    def undirected(self, entries: EntrySet) -> ex.Expr:
+        """These entries of K or J."""
+        return self.coordinates(Symbol("K" if self.family == "gaussian" else "J", CANONICAL), entries.positions)

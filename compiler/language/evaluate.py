@@ -1,0 +1,231 @@
+"""From an expression's syntax to its value."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from posdsl.compiler import expressions as ex
+from posdsl.compiler import limits, packing
+from posdsl.compiler.builtins import BUILTINS
+from posdsl.compiler.language import events, operators
+from posdsl.compiler.language.arguments import CONVERTERS, match_arguments
+from posdsl.compiler.language.context import Context
+from posdsl.compiler.language.indexing import as_expr, index
+from posdsl.compiler.language.registry import Builtin
+from posdsl.compiler.language.scope import Defined, Lazy, Scope
+from posdsl.compiler.language.values import Dag, EntrySet, Symbol, describe, mismatch
+from posdsl.grammar import syntax
+from posdsl.grammar.diagnostics import PosdslError, SpecError, listing, suggest
+
+# What fits a place. Where only a variable does, a column wins over a built-in of the same name.
+ANYTHING, VARIABLE, LIST = range(3)
+_FITS = {"Member": VARIABLE, "Members": LIST, "Names": LIST, "Choice": LIST}
+_STANDS_FOR_MANY = ("all", "forest", "search")
+
+
+def evaluate(context: Context, node: syntax.Node, scope: Scope, fits: int = ANYTHING) -> Any:
+    context.depth += 1
+    try:
+        if context.depth > limits.MOST_DEPTH:
+            cause = f"this is nested more than {limits.MOST_DEPTH} deep, which is the limit"
+            raise SpecError(cause, advice="Use sum(...) or an entry set in place of a long chain.")
+        return _RULES[type(node)](context, node, scope, fits)
+    except PosdslError as error:
+        raise located(error, node) from None
+    finally:
+        context.depth -= 1
+
+
+def located(error: PosdslError, node: syntax.Node) -> PosdslError:
+    if not error.span and not error.place:
+        error.span = node.span
+    return error
+
+
+def force(context: Context, lazy: Lazy, fits: int = ANYTHING) -> Any:
+    """The value of a `let` or an argument, in the current group."""
+    if isinstance(lazy.node, syntax.Name) and fits != ANYTHING:
+        return evaluate(context, lazy.node, lazy.scope, fits)
+    known = lazy.known.get(context.group) or lazy.known.get(-1)
+    if known is None:
+        outer, context.reads = context.reads, set()
+        try:
+            known = evaluate(context, lazy.node, lazy.scope), frozenset(context.reads)
+        finally:
+            context.reads = outer
+        lazy.known[context.group if "group" in known[1] else -1] = known
+    context.reads |= known[1]
+    return known[0]
+
+
+def call(context: Context, builtin: Builtin, arguments: Sequence[syntax.Node], scope: Scope) -> Any:
+    if context.family and context.family not in builtin.families:
+        advice = f"It belongs to family {listing(builtin.families).replace(' and ', ' or ')}."
+        raise SpecError(f"{builtin.name} has no meaning in family {context.family}", advice=advice)
+    named = [p for p in builtin.parameters if p.kind is not p.VAR_POSITIONAL]
+    many = len(named) < len(builtin.parameters)
+    required = [p.name for p in named if p.default is p.empty]
+    given, further = match_arguments(arguments, [p.name for p in named], required, builtin.usage, many)
+    values = [convert(context, given[p.name], scope, p.annotation) if p.name in given else p.default for p in named]
+    rest = [convert(context, node, scope, builtin.parameters[-1].annotation) for node in further]
+    return builtin.function(context, *values, *rest)
+
+
+def convert(context: Context, node: syntax.Node, scope: Scope, kind: str) -> Any:
+    """An argument, as the kind that its parameter declares."""
+    kind = kind.removesuffix(" | None")
+    try:
+        if kind == "Event":
+            return events.event(context, node, lambda side: _level(context, side, scope))
+        if kind == "Word":
+            return CONVERTERS["Text"](context, _level(context, node, scope))
+        if kind == "Levels":
+            if isinstance(node, syntax.Listing):
+                return tuple(_level(context, item, scope) for item in node.items)
+            value = evaluate(context, node, scope)
+            if not isinstance(value, tuple | np.ndarray):
+                raise mismatch("a list of levels", value)
+            return value if isinstance(value, tuple) else tuple(value.ravel().tolist())
+        return CONVERTERS[kind](context, evaluate(context, node, scope, _FITS.get(kind, ANYTHING)))
+    except PosdslError as error:
+        raise located(error, node) from None
+
+
+def _level(context: Context, node: syntax.Node, scope: Scope) -> float | str:
+    """A number or a word, which needs no quotes unless the spec has given it another meaning."""
+    if isinstance(node, syntax.Name) and not scope.find(node.text):
+        return node.text
+    value = evaluate(context, node, scope, VARIABLE)
+    if not isinstance(value, float | str):
+        raise located(mismatch("a word or a number", value), node)
+    return value
+
+
+def _name(context: Context, node: syntax.Name, scope: Scope, fits: int) -> Any:
+    name = node.text
+    is_column = context.is_column(name)
+    if entry := scope.find(name):
+        value = force(context, entry.value, fits) if isinstance(entry.value, Lazy) else entry.value
+        if is_column and fits != ANYTHING and not isinstance(value, str | tuple):
+            return name
+        if isinstance(value, Defined):
+            raise SpecError(f"{name} is a definition, which has no value", advice="Call it on a line of its own.")
+        return value
+    is_list = name in _STANDS_FOR_MANY or (name in ("left", "right") and context.twins is not None)
+    if context.columns is None and fits == VARIABLE and name != "all":
+        return name
+    if is_column and (name not in BUILTINS or fits == VARIABLE or (fits == LIST and not is_list)):
+        return name
+    if name in BUILTINS:
+        return call(context, BUILTINS[name], (), scope)
+    raise unknown(context, name, scope, fits)
+
+
+def unknown(context: Context, name: str, scope: Scope, fits: int = ANYTHING) -> SpecError:
+    if later := scope.find(name, later=True):
+        if isinstance(later.value, Defined) and scope.outer is not None:
+            cause = f"{name} is called before its definition is complete: recursion is not allowed"
+            return SpecError(cause, advice="A definition may call only those above it.", related=[later.span])
+        return SpecError(f"{name} is used before it is defined", advice="Define it first.", related=[later.span])
+    columns = list(context.columns or ())
+    others = [*scope.known(), *(n for n, b in BUILTINS.items() if not context.family or context.family in b.families)]
+    if fits == ANYTHING:
+        return SpecError(f"unknown name {name}", advice=suggest(name, [*columns, *others]))
+    advice = suggest(name, columns) or suggest(name, others) or (columns and f"The columns are {listing(columns)}.")
+    return SpecError(f"there is no variable {name}", advice=advice or "")
+
+
+def _call(context: Context, node: syntax.Call, scope: Scope, fits: int) -> Any:
+    name = syntax.as_call(node)[0]
+    if name in BUILTINS and not scope.find(name):
+        return call(context, BUILTINS[name], node.arguments, scope)
+    value = evaluate(context, node.function, scope)
+    if isinstance(value, Symbol) and value.name in ("K", "Sigma"):
+        return call(context, BUILTINS[value.name], node.arguments, scope)
+    raise SpecError(f"{describe(value)} cannot be called", advice="An index takes square brackets.")
+
+
+def _index(context: Context, node: syntax.Index, scope: Scope, fits: int) -> Any:
+    target = evaluate(context, node.target, scope)
+    fits = VARIABLE if len(node.items) > 1 else LIST if isinstance(target, Symbol) and target.is_vector else ANYTHING
+    items = [evaluate(context, item, scope, fits) for item in node.items]
+    for item, value in zip(node.items, items, strict=True):
+        if isinstance(value, str) and context.known_space is not None:
+            try:
+                context.index(value)
+            except PosdslError as error:
+                raise located(error, item) from None
+    return index(context, target, items)
+
+
+def _listing(context: Context, node: syntax.Listing, scope: Scope, fits: int) -> Any:
+    items = [evaluate(context, item, scope, VARIABLE) for item in node.items]
+    if not all(isinstance(item, str | tuple) for item in items):
+        if any(isinstance(item, str | tuple) for item in items):
+            raise SpecError("this list mixes variables with other things", advice='Quote a name that is a number: "1".')
+        parts = [as_expr(context, item) for item in items]
+        context.spend(sum(part.size for part in parts))
+        return operators.plain(ex.stack(parts))
+    names: dict[str, None] = {}
+    for item, value in zip(node.items, items, strict=True):
+        for name in (value,) if isinstance(value, str) else value:
+            if name in names and isinstance(item, syntax.Name | syntax.String) and not scope.find(item.text):
+                raise SpecError(f"{name} is in this list twice", item.span, "Remove one of the two.")
+            names[name] = None
+    return tuple(names)
+
+
+def _unary(context: Context, node: syntax.Unary, scope: Scope, fits: int) -> Any:
+    if node.operator == "()":
+        return evaluate(context, node.operand, scope, fits)
+    return operators.unary(context, node.operator, evaluate(context, node.operand, scope))
+
+
+def _binary(context: Context, node: syntax.Binary, scope: Scope, fits: int) -> Any:
+    spine = [node]  # a long sum leans left, so it is walked without recursion
+    while isinstance(spine[-1].left, syntax.Binary):
+        spine.append(spine[-1].left)
+    value = evaluate(context, spine[-1].left, scope, LIST if fits != ANYTHING else ANYTHING)
+    for step in reversed(spine):
+        right = evaluate(context, step.right, scope, LIST if isinstance(value, str | tuple) else ANYTHING)
+        try:
+            value = operators.binary(context, step.operator, value, right)
+        except PosdslError as error:
+            raise located(error, step) from None
+    return value
+
+
+def _walk(context: Context, node: syntax.Walk, scope: Scope, fits: int) -> Any:
+    """A walk is the graph or the dag of its links, and a list in it is joined to the whole of its neighbour."""
+    if len(set(node.links)) > 1:
+        raise SpecError("this mixes -- with ->", advice="Use -- in graph(...), and -> in dag(...).")
+    stops = [
+        convert(context, stop, scope, "Members")
+        if not (isinstance(stop, syntax.Name) and context.is_column(stop.text) and not scope.find(stop.text))
+        else np.array([convert(context, stop, scope, "Member")])
+        for stop in node.stops
+    ]
+    links = np.hstack([[np.repeat(a, len(b)), np.tile(b, len(a))] for a, b in pairwise(stops)])
+    context.spend(links.size)
+    if node.links[0] == "->":
+        return Dag(links)
+    if (loops := links[0][links[0] == links[1]]).size:
+        raise SpecError(f"this joins {context.variables[loops[0]]} to itself", advice="vertices(A) gives the diagonal.")
+    return EntrySet.of(packing.position(links[0], links[1], context.d))
+
+
+_RULES: dict[type, Callable[[Context, Any, Scope, int], Any]] = {
+    syntax.Number: lambda context, node, scope, fits: node.value,
+    syntax.String: lambda context, node, scope, fits: node.text,
+    syntax.Name: _name,
+    syntax.Listing: _listing,
+    syntax.Call: _call,
+    syntax.Index: _index,
+    syntax.Unary: _unary,
+    syntax.Binary: _binary,
+    syntax.Walk: _walk,
+}

@@ -1,0 +1,108 @@
+"""`K[a, b]`, `K[G]` and `h[A]`, and the same for matrices of numbers."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from posdsl.compiler import expressions as ex
+from posdsl.compiler import packing
+from posdsl.compiler.expressions import Expr
+from posdsl.compiler.language.context import Context
+from posdsl.compiler.language.values import Dag, EntrySet, Symbol, describe, mismatch
+from posdsl.compiler.packing import Array
+from posdsl.compiler.spaces import DirectedSpace
+from posdsl.grammar.diagnostics import SpecError
+
+
+def as_entries(context: Context, value: Any) -> EntrySet:
+    if isinstance(value, Dag):
+        return EntrySet.of(packing.position(value.links[0], value.links[1], context.d))
+    if not isinstance(value, EntrySet):
+        is_list = isinstance(value, str | tuple)
+        advice = "clique(A) gives the pairs within a list, and vertices(A) its diagonal entries." if is_list else ""
+        raise mismatch("an entry set", value, advice or "Write pairs, graph(a -- b), clique([a, b, c]) or the like.")
+    return value
+
+
+def as_expr(context: Context, value: Any) -> Expr:
+    if isinstance(value, Symbol):
+        each = np.arange(context.d)
+        return _entries(context, value, *((each, each) if value.is_vector else (each[:, None], each)))
+    if isinstance(value, float | np.ndarray):
+        return ex.constant(value)
+    if not isinstance(value, Expr):
+        advice = "Index a parameter with it, as in K[G]." if isinstance(value, EntrySet | Dag) else ""
+        raise mismatch("a number or an expression in the parameters", value, advice)
+    return value
+
+
+def matrix_ends(context: Context, entries: EntrySet) -> tuple[Array, Array]:
+    """The row and the column of each entry; in a directed model, the child and the parent."""
+    i, j = packing.ends(entries.positions, context.d)
+    if isinstance(context.space, DirectedSpace):
+        return np.where(context.space.arcs[j, i], j, i), np.where(context.space.arcs[j, i], i, j)
+    return i, j
+
+
+def index(context: Context, target: Any, items: list[Any]) -> Any:
+    if not isinstance(target, Symbol | Expr | np.ndarray):
+        raise SpecError(f"{describe(target)} cannot be indexed", advice="A call takes round brackets.")
+    if isinstance(target, Symbol):
+        is_vector = target.is_vector
+        if not is_vector and len(items) == 1:
+            return _on_set(context, target, as_entries(context, items[0]))
+    elif target.shape in ((context.d,), (context.d, context.d)):
+        is_vector = len(target.shape) == 1
+    else:
+        raise SpecError("only what has an entry for each variable, or for each two, can be indexed")
+    if not items or len(items) > 2 - is_vector:
+        raise SpecError(
+            "this takes one variable or a list" if is_vector else "this takes two variables or an entry set"
+        )
+    if is_vector:
+        rows = cols = _variables(context, items[0])
+    elif len(items) == 1:
+        rows, cols = matrix_ends(context, as_entries(context, items[0]))
+    else:
+        rows, cols = _variables(context, items[0]), _variables(context, items[1])
+        rows = rows[:, None] if rows.ndim and cols.ndim else rows
+    if isinstance(target, Symbol):
+        return _entries(context, target, rows, cols)
+    flat = np.asarray(rows if is_vector else rows * context.d + cols)
+    if isinstance(target, Expr):
+        return ex.take(target, flat)
+    return target.ravel()[flat] if flat.ndim else float(target.ravel()[flat])
+
+
+def _variables(context: Context, item: Any) -> Array:
+    if isinstance(item, str):
+        return np.array(context.index(item))
+    if isinstance(item, EntrySet):
+        i, j = packing.ends(item.positions, context.d)
+        if (i == j).all():
+            return i
+    if not isinstance(item, tuple):
+        raise mismatch("a variable or a list", item, 'Variables are indexed by name. Quote one that is a number: "1".')
+    return context.indices(item)
+
+
+def _on_set(context: Context, symbol: Symbol, entries: EntrySet) -> Expr:
+    if context.family == "ising":
+        return _entries(context, symbol, *packing.ends(entries.positions, context.d))
+    return context.coordinates(symbol, entries.positions)
+
+
+def _entries(context: Context, symbol: Symbol, rows: Array, cols: Array) -> Expr:
+    positions, space = np.asarray(packing.position(rows, cols, context.d)), context.space
+    if symbol.name == "Lambda" and isinstance(space, DirectedSpace):
+        if not positions.ndim and space.arcs[cols, rows]:
+            context.note(
+                f"Line {context.span.line} reads Lambda against an arc, where it is zero: the child comes first."
+            )
+        positions = np.where(space.arcs[rows, cols], positions, -1)
+    if context.family == "ising" and not symbol.is_vector:  # the diagonal of J is 0, and that of Xi is 1
+        expr = context.coordinates(symbol, np.where(rows == cols, -1, positions))
+        return ex.add(expr, ex.constant((rows == cols) * float(symbol.name == "Xi")))
+    return context.coordinates(symbol, positions)

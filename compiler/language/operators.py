@@ -1,0 +1,98 @@
+"""Arithmetic, set operations and comparisons on values."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+
+from posdsl.compiler import expressions as ex
+from posdsl.compiler.expressions import Expr
+from posdsl.compiler.language.context import Context
+from posdsl.compiler.language.indexing import as_entries, as_expr
+from posdsl.compiler.language.values import Comparison, Dag, EntrySet, describe
+from posdsl.grammar.diagnostics import SpecError
+
+COMPARISONS = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "<": operator.lt,
+    ">": operator.gt,
+    "!=": operator.ne,
+}
+_SETS = {"|": operator.or_, "&": operator.and_, "-": operator.sub}
+
+
+def unary(context: Context, sign: str, value: Any) -> Any:
+    if sign == "~":
+        return context.pairs - as_entries(context, value)
+    return plain(ex.scale(as_expr(context, value), -1.0 if sign == "-" else 1.0))
+
+
+def binary(context: Context, sign: str, left: Any, right: Any) -> Any:
+    if sign in COMPARISONS:
+        return [compare(as_expr(context, left), sign, as_expr(context, right))]
+    if sign in _SETS and isinstance(left, str | tuple) and isinstance(right, str | tuple):
+        return _combine_lists(context, sign, left, right)
+    if sign in _SETS and isinstance(left, Dag) and isinstance(right, Dag):
+        ours, theirs = (EntrySet.of(dag.links[0] * context.d + dag.links[1]) for dag in (left, right))
+        return Dag(np.array(np.divmod(_SETS[sign](ours, theirs).positions, context.d)))
+    if sign in "|&" or isinstance(left, EntrySet | Dag | tuple):
+        if sign not in _SETS:
+            advice = "Join sets and lists with |, and index a parameter as in K[G]."
+            raise SpecError(f"{sign} does not apply to {describe(left)}", advice=advice)
+        first, second = as_entries(context, left), as_entries(context, right)
+        context.spend(10 * (len(first.positions) + len(second.positions)))
+        return _SETS[sign](first, second)
+    result = _arithmetic(sign, as_expr(context, left), as_expr(context, right))
+    context.spend(len(result.cols) + result.size)
+    return plain(result)
+
+
+def compare(left: Expr, sign: str, right: Expr) -> Comparison:
+    if sign not in ("<=", ">=", "=="):
+        advice = "An estimate may lie on the boundary, so write <= or >=, with a small margin if need be."
+        raise SpecError(f"a constraint cannot use {sign}", advice=advice)
+    difference = ex.subtract(right, left) if sign == ">=" else ex.subtract(left, right)
+    if np.isnan(difference.const).any():
+        raise SpecError("this compares inf with inf")
+    return Comparison(difference, "==" if sign == "==" else "<=")
+
+
+def plain(expr: Expr) -> Any:
+    """An expression without parameters as the numbers that it is."""
+    if np.isnan(expr.const).any() or np.isnan(expr.vals).any():
+        raise SpecError("this is not a number", advice="inf - inf and inf / inf have no value.")
+    if expr.side:
+        return expr
+    return expr.const.reshape(expr.shape) if expr.shape else float(expr.const[0])
+
+
+def _arithmetic(sign: str, left: Expr, right: Expr) -> Expr:
+    if sign in "+-":
+        return ex.add(left, right) if sign == "+" else ex.subtract(left, right)
+    if sign == "*" and right.side:
+        left, right = right, left
+    if right.side:
+        advice = "Multiply and divide by constants only. For a square, write sum_squares(x)."
+        raise SpecError(f"a {'product' if sign == '*' else 'ratio'} of parameters is not convex", advice=advice)
+    factor = right.const.reshape(right.shape)
+    if sign == "*":
+        return ex.scale(left, factor)
+    if not factor.all():
+        raise SpecError("this divides by zero", advice="For an infinite bound or weight, write inf.")
+    if left.side:
+        return ex.scale(left, 1 / factor)
+    ex.common_shape(left.shape, right.shape)
+    return ex.constant(left.const.reshape(left.shape) / factor)
+
+
+def _combine_lists(context: Context, sign: str, *sides: Any) -> tuple[str, ...]:
+    left, right = ([context.check_column(name) for name in ([s] if isinstance(s, str) else s)] for s in sides)
+    context.spend(10 * (len(left) + len(right)))
+    if sign == "|":
+        return tuple(dict.fromkeys([*left, *right]))
+    others = set(right)
+    return tuple(name for name in left if (name in others) == (sign == "&"))

@@ -1,0 +1,54 @@
+"""The tables of built-in names.
+
+A built-in is a function of the context and its arguments. Its signature is its syntax: the names and
+defaults are those that a spec uses, and each annotation says how `arguments.py` converts the value.
+"""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+FAMILIES = ("gaussian", "ising", "binary", "ordinal")
+TABLES = ("binary", "ordinal")
+DISCRETE = ("ising", *TABLES)
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@dataclass(frozen=True, eq=False)
+class Builtin:
+    name: str
+    function: Callable[..., Any]
+    families: tuple[str, ...]
+
+    @cached_property
+    def parameters(self) -> list[inspect.Parameter]:
+        return [p for p in inspect.signature(self.function).parameters.values() if p.kind is not p.KEYWORD_ONLY][1:]
+
+    @property
+    def usage(self) -> str:
+        shown = [
+            f"{p.name}, ..." if p.kind is p.VAR_POSITIONAL else p.name if p.default is p.empty else f"{p.name} = ..."
+            for p in self.parameters
+        ]
+        return f"{self.name}({', '.join(shown)})" if shown else self.name
+
+
+class Table(dict[str, Builtin]):
+    def add(self, *names: str, families: tuple[str, ...] = FAMILIES) -> Callable[[Function], Function]:
+        """Enter a function under these names, or under its own."""
+
+        def enter(function: Function) -> Function:
+            for name in names or (function.__name__,):
+                self[name] = Builtin(name, function, families)
+            return function
+
+        return enter
+
+
+BUILTINS, DATA, STATISTICS, CRITERIA = Table(), Table(), Table(), Table()
+builtin = BUILTINS.add

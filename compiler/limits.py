@@ -1,0 +1,19 @@
+"""The sizes past which posdsl refuses at once. docs/data-and-limits.md gives the same figures."""
+
+MOST_STATEMENTS = 250_000  # after loops and definitions are expanded
+MOST_DEPTH = 120  # of expressions, definitions and includes inside one another
+MOST_GRID = 10_000  # numbers from linspace or geomspace
+MOST_COEFFICIENTS = 10_000_000  # stored by a spec, beyond a few for each parameter of the model
+MOST_WORK = 500_000_000  # entries that a spec's expressions touch, likewise
+
+MOST_VARIABLES = 10_000  # Gaussian, counted once for each group's share of memory
+MOST_ADMM_VARIABLES = 2_000  # with ties, fused pairs or bounds
+MOST_GROUPS = 100
+MOST_SPINS = 2_000  # variables of an Ising model
+MOST_CLIQUE = 24  # Ising variables that are enumerated together: the treewidth plus one
+MOST_CELLS = 2**20  # of a table
+MOST_DENSE_CELLS = 4_096  # of a table that does more than factorise over a graph
+
+MOST_CVXPY_VARIABLES = 150  # of a Gaussian step
+MOST_CVXPY_CELLS = 1_024  # of a table's first step
+MOST_CVXPY_ROWS = 100_000  # of general constraints

@@ -1,0 +1,129 @@
+"""What each command does. Results go to standard output, and all else to standard error."""
+
+from __future__ import annotations
+
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from posdsl import storage
+from posdsl.files import check_writable, replacing
+from posdsl.grammar.diagnostics import DataError, PosdslError
+from posdsl.model import Model
+from posdsl.progress import status_line
+from posdsl.result import Result
+
+
+def _given(options: Namespace) -> dict[str, Any]:
+    return {"data": options.data, "params": dict(options.set)}
+
+
+def _workers(options: Namespace) -> dict[str, Any]:
+    return {key: getattr(options, key) for key in ("resamples", "seed", "jobs", "scheduler")}
+
+
+def _print_notes(notes: Iterable[str], said: set[str]) -> None:
+    for note in notes:
+        if note not in said:
+            print(f"note: {note}", file=sys.stderr)
+
+
+def _show(report: Any, options: Namespace, said: set[str]) -> None:
+    _print_notes(report.notes, said)
+    print(storage.to_json(report.to_dict()) if options.json else report)
+
+
+def _check_outputs(options: Namespace, model: Model | None, *paths: str | None) -> None:
+    """Before any work: each output has a place, and would overwrite no input and no other output."""
+    own = model._outline.data if model else None
+    taken = [getattr(options, key, None) for key in ("spec", "source", "data")] + [own and own.path]
+    for path in filter(None, paths):
+        check_writable(path)
+        if any(other and os.path.realpath(other) == os.path.realpath(path) for other in taken):
+            raise DataError("this file is already an input or an output", advice="Write to another name.", place=path)
+        taken.append(path)
+
+
+def fit(options: Namespace) -> int:
+    with status_line() as said:
+        model = Model.load(options.spec)
+        _check_outputs(options, model, options.out, options.edges, options.plot)
+        result = model.fit(**_given(options), backend=options.backend, tol=options.tol)
+        if options.out:
+            result.save(options.out)
+        text = storage.to_json(result._content) if options.json else str(result)
+    _print_notes(result.notes, said)
+    print(text)
+    return 0
+
+
+def check(options: Namespace) -> int:
+    status = 0
+    for spec in options.specs:
+        try:
+            print(f"{spec}: ok: {Model.load(spec).check(**_given(options))}")
+        except PosdslError as error:
+            print(error, file=sys.stderr)
+            status = min(status or error.exit_code, error.exit_code)
+    return status
+
+
+def explain(options: Namespace) -> int:
+    print(Model.load(options.spec).explain(**_given(options), backend=options.backend))
+    return 0
+
+
+def verify(options: Namespace) -> int:
+    with status_line() as said:
+        model = Model.load(options.spec)
+        report = model.verify(options.estimate, **_given(options), kind=options.kind, h=options.h, tol=options.tol)
+    _show(report, options, said)
+    return 0 if report.passed else 1
+
+
+def crosscheck(options: Namespace) -> int:
+    with status_line() as said:
+        report = Model.load(options.spec).crosscheck(**_given(options))
+    _show(report, options, said)
+    return 0 if report.agreed else 1
+
+
+def simulate(options: Namespace) -> int:
+    with status_line() as said:
+        model = None if Path(options.source).suffix.lower() == ".json" else Model.load(options.source)
+        _check_outputs(options, model, options.out)
+        if not model and (options.data or options.set):
+            raise DataError("--data and --set apply to a spec, and this is a result", place=options.source)
+        result = model.fit(**_given(options)) if model else Result.load(options.source)
+        frame = result.simulate(options.n, seed=options.seed)
+    _print_notes(result.notes if model else (), said)
+    if options.out:
+        with replacing(options.out) as temporary:
+            frame.to_csv(temporary, index=False)
+    else:
+        frame.to_csv(sys.stdout, index=False)
+    return 0
+
+
+def compare(options: Namespace) -> int:
+    from posdsl.inference import comparison
+
+    with status_line() as said:
+        small, large = Model.load(options.small), Model.load(options.large)
+        report = comparison.compare(small, large, **_given(options), **_workers(options))
+    _show(report, options, said)
+    return 0
+
+
+def bootstrap(options: Namespace) -> int:
+    with status_line() as said:
+        model = Model.load(options.spec)
+        _check_outputs(options, model, options.out)
+        report = model.bootstrap(**_given(options), **_workers(options), level=options.level)
+        if options.out:
+            report.save(options.out)
+    _show(report, options, said)
+    return 0

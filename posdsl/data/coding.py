@@ -1,0 +1,76 @@
+"""The levels of a discrete column, in order, and each row's place among them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from posdsl.compiler.packing import Array
+from posdsl.compiler.spaces import Level, label
+from posdsl.grammar.diagnostics import DataError, listing, spell
+from posdsl.reading import Table
+
+_WORDS: tuple[tuple[Level, ...], ...] = (("no", "yes"), ("n", "y"), ("false", "true"), ("f", "t"))
+_NUMBERS: tuple[tuple[Level, ...], ...] = ((0.0, 1.0), (-1.0, 1.0), (1.0, 2.0))
+
+
+def _folded(value: Level) -> Level:
+    return value.casefold() if isinstance(value, str) else value
+
+
+def has_known_order(table: Table, name: str, declared: Sequence[Level] | None) -> bool:
+    """Whether a column of text is one of answers, and not of identifiers or the like."""
+    codes, values = table.categories(name)
+    orders = [*_WORDS[:3], *filter(None, [declared, table.declared_order(name)])]
+    known = {label(level).casefold() for order in orders for level in order}
+    is_known = np.array([label(value).casefold() in known for value in values] + [False])
+    return set(map(_folded, values)) == {"t", "f"} or 2 * is_known[codes].sum() > (codes >= 0).sum()
+
+
+def code(table: Table, name: str, declared: Sequence[Level] | None, binary: bool) -> tuple[Array, tuple[Level, ...]]:
+    """The rank of each row's value, -1 where it is missing, and the levels."""
+    codes, values = table.categories(name)
+    if not values:
+        raise DataError(f"the column {spell(name)} has no values", advice="Leave it out.", place=table.origin)
+    counts = np.bincount(codes[codes >= 0])
+    levels = tuple(declared or table.declared_order(name) or _guess(table, name, values, counts, binary))
+    places = {label(level).casefold(): i for i, level in enumerate(levels)} | {
+        label(v): i for i, v in enumerate(levels)
+    }
+    ranks = [places.get(label(value), places.get(label(value).casefold(), -1)) for value in values]
+    if binary and len(levels) > 2:
+        ranks, levels = [rank if rank < 2 else -1 for rank in ranks], levels[:2]
+    if -1 in ranks:
+        odd = ranks.index(-1)
+        row = int((codes == odd).argmax())
+        what = "a third value" if binary and not declared else "not a level"
+        cause = (
+            f"{label(values[odd])} in row {row + 1} is {what} of {spell(name)}, which has {listing(map(label, levels))}"
+        )
+        advice = "Correct it, or write NA if it is missing."
+        advice += " For more than two levels use family ordinal, or leave the column out." * binary
+        raise DataError(cause, advice=advice, place=table.place(row, name))
+    return np.array([*ranks, -1], dtype=np.int8 if len(levels) < 128 else np.int32)[codes], levels
+
+
+def _guess(table: Table, name: str, values: Sequence[Level], counts: Array, binary: bool) -> Sequence[Level]:
+    """The order that most of the rows fit. The rest are then reported as faults."""
+    numbers = sorted(value for value in values if isinstance(value, float))
+
+    def fitting(order: Sequence[Level]) -> int:
+        return sum(count for value, count in zip(values, counts, strict=True) if _folded(value) in order)
+
+    if not binary and len(numbers) > 1 and 2 * fitting(numbers) > counts.sum():
+        return numbers
+    commonest = (
+        sorted(numbers, key=lambda value: -counts[values.index(value)])[:2] if len(numbers) < 100 else numbers[:2]
+    )
+    best = max([*_WORDS, *_NUMBERS, *([sorted(commonest)] if len(commonest) == 2 else [])], key=fitting)
+    if 2 * fitting(best) > counts.sum() or len(numbers) > 1:
+        return best
+    if not binary and numbers:
+        return numbers
+    shown = ", ".join(f'"{label(value)}"' for value in values[:6])
+    advice = f"Declare them from lowest to highest, as in: levels([{spell(name)}], [{shown}])"
+    raise DataError(f"the order of the levels of {spell(name)} is not known", advice=advice, place=table.origin)

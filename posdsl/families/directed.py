@@ -1,0 +1,68 @@
+"""Gaussian models given by a regression of each variable on its parents."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from posdsl.compiler import packing
+from posdsl.compiler.certificate.findings import Findings
+from posdsl.compiler.certificate.gaussian import check_directed, directed_sizes
+from posdsl.compiler.gaussian import existence
+from posdsl.compiler.packing import Array
+from posdsl.compiler.plan import Sample, Solution, Step
+from posdsl.compiler.spaces import DirectedSpace
+from posdsl.families.base import Estimate, Family
+from posdsl.families.gaussian import Gaussian
+
+
+def _space(step: Step) -> DirectedSpace:
+    assert isinstance(step.space, DirectedSpace)
+    return step.space
+
+
+class Directed(Family):
+    def prepare(self, step: Step) -> Step:
+        existence.check_directed(step)
+        return step
+
+    def diagnose(self, step: Step, attempt: Solution) -> None:
+        existence.diagnose_directed(step, attempt)
+
+    def check(self, step: Step, solution: Solution, tolerance: float) -> Findings:
+        return check_directed(step, solution, tolerance)
+
+    def sizes(self, step: Step, x: Array) -> Array:
+        return directed_sizes(_space(step), step.matrices[0])
+
+    def arrays(self, estimate: Estimate) -> dict[str, Any]:
+        from scipy.linalg import solve_triangular
+
+        space, deviations = _space(estimate.step), np.sqrt(np.abs(estimate.found.dual))
+        Lambda, order = space.matrix(estimate.theta), list(space.order)
+        errors, effects = np.eye(space.d) - Lambda, np.empty((space.d, space.d))
+        effects[np.ix_(order, order)] = solve_triangular(
+            errors[np.ix_(order, order)], np.diag(deviations[order]), lower=True
+        )
+        errors /= deviations[:, None]
+        names = [space.variables[v] for v in order]
+        return {"K": errors.T @ errors + 0.0, "Sigma": effects @ effects.T + 0.0, "Lambda": Lambda, "order": names}
+
+    def loglik(self, estimate: Estimate, sample: Sample) -> float:
+        variances = estimate.found.dual
+        left = existence.residual_variances(sample.matrices[0], _space(estimate.step).matrix(estimate.theta))
+        return float(-sample.n / 2 * (np.log(2 * np.pi * variances) + left / variances).sum())
+
+    def edges(self, estimate: Estimate) -> Array:
+        return np.array(np.nonzero(_space(estimate.step).matrix(estimate.theta).T))
+
+    def dimension(self, estimate: Estimate) -> int:
+        return super().dimension(estimate) + estimate.step.space.d
+
+    def null_gradient(self, step: Step) -> Array:
+        return -2 * packing.pack(step.matrices[0])
+
+    def draw(self, arrays: Mapping[str, Any], n: int, generator: np.random.Generator) -> Array:
+        return Gaussian().draw(arrays, n, generator)

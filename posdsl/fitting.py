@@ -1,0 +1,145 @@
+"""From a spec and its data to a certified estimate: lower, solve step 1, solve step 2."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from posdsl.compiler import packing
+from posdsl.compiler.language.program import Outline
+from posdsl.compiler.lowering import lower
+from posdsl.compiler.plan import Choices, Plan, Step
+from posdsl.compiler.routing import named
+from posdsl.compiler.spaces import CANONICAL, MEAN, TableSpace
+from posdsl.data.dataset import Dataset
+from posdsl.families import FAMILIES, Family
+from posdsl.families.base import Estimate
+from posdsl.grammar.diagnostics import CertificateError
+from posdsl.solving import HARD, Settings, Solved, solve_step
+
+_NOTHING_CHOSEN = Choices()
+_CACHED_ENTRIES = 3_000_000  # coordinates, over all the plans that are kept
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A spec with its data, its params and the caller's settings. `plans` is shared with the model."""
+
+    outline: Outline
+    dataset: Dataset
+    params: Mapping[str, float] = field(default_factory=dict)
+    settings: Settings = field(default_factory=Settings)
+    plans: dict[Hashable, Plan] = field(default_factory=dict)
+
+    def plan(self, choices: Choices = _NOTHING_CHOSEN) -> Plan:
+        """A plan that did not read the data serves every sample of the same shape."""
+        sample, columns = self.dataset.sample, self.dataset.columns
+        if choices is not _NOTHING_CHOSEN:
+            return lower(self.outline, sample, columns, self.params, choices)
+        key = (sample.variables, sample.levels, sample.groups, sample.shares, columns, *self.params.items())
+        if not (plan := self.plans.get(key) or self.plans.get((key, sample))):
+            plan = lower(self.outline, sample, columns, self.params, choices)
+            if (len(self.plans) + 1) * max(plan.space.size, 30_000) > _CACHED_ENTRIES:
+                self.plans.clear()
+            self.plans[(key, sample) if "data" in plan.reads or not sample.n else key] = plan
+        return plan
+
+    def first_step(self, plan: Plan) -> Step:
+        return Step(CANONICAL, plan.space, plan.canonical, self.dataset.sample)
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`extras` are keys of the result that only some specs have."""
+
+    job: Job
+    plan: Plan
+    steps: tuple[Solved, ...]
+    estimate: Estimate
+    notes: tuple[str, ...] = ()
+    extras: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.plan.space.kind]
+
+    @property
+    def passed(self) -> bool:
+        return all(solved.passed for solved in self.steps)
+
+    @cached_property
+    def loglik(self) -> float:
+        return self.family.loglik(self.estimate, self.job.dataset.sample)
+
+    @cached_property
+    def dimension(self) -> int:
+        return self.family.dimension(self.estimate)
+
+
+class Uncertified(CertificateError):
+    """Carries the fit up to the model, which attaches it as a result."""
+
+    fit: Fit | None = None
+
+
+def fit_plan(job: Job, choices: Choices = _NOTHING_CHOSEN, start: Fit | None = None) -> Fit:
+    """Both steps, for given params and choices. `start` is the fit of a nearby problem."""
+    plan = job.plan(choices)
+    earlier = start.steps[0].solution if start and start.plan.space.kind == plan.space.kind else None
+    first, second = job.first_step(plan), plan.mean and Step(MEAN, plan.space, plan.mean, job.dataset.sample)
+    settings = settings_for(job.settings, first, second)
+    steps = [solve_step(first, settings, earlier)]
+    if steps[0].passed:
+        plan, second = second_step(job, plan, choices, steps[0])
+        if second:
+            steps.append(solve_step(second, settings_for(job.settings, second, first)))
+    return conclude(job, plan, steps)
+
+
+def second_step(job: Job, plan: Plan, choices: Choices, first: Solved) -> tuple[Plan, Step | None]:
+    """The step that follows a solved step 1, and the plan once `learned` is known."""
+    space, theta = plan.space, first.solution.x
+    if "learned" in plan.reads:
+        if isinstance(space, TableSpace):
+            edges = FAMILIES[space.kind].edges(Estimate(theta, plan.canonical, first.step, first.solution, first.found))
+            learned: tuple[Any, ...] = (packing.position(edges[0], edges[1], space.d),)
+        else:
+            pairs = packing.pair_positions(space.d)
+            learned = tuple(pairs[block[pairs] != 0] for block in theta.reshape(-1, packing.packed_size(space.d)))
+        plan = job.plan(replace(choices, learned=learned))
+    return plan, plan.mean and Step(MEAN, space, plan.mean, job.dataset.sample, theta, first.step.escape)
+
+
+def settings_for(settings: Settings, step: Step, other: Step | None) -> Settings:
+    """A backend that was asked for by name may leave a step to the others, provided that it takes the other one."""
+    if not settings.backend or not other:
+        return settings
+    solver = named(settings.backend, settings.solvers(step))
+    if step.space.kind in solver.kinds and solver.declines(step) and not solver.declines(other):
+        return replace(settings, backend=None)
+    return settings
+
+
+def conclude(job: Job, plan: Plan, steps: list[Solved]) -> Fit:
+    last = steps[-1]
+    with np.errstate(all="ignore"):
+        estimate = FAMILIES[plan.space.kind].conclude(plan.canonical, last.step, last.solution, last.found, last.within)
+    if len(steps) == 2 and steps[0].tolerance > last.tolerance:  # step 2 keeps what step 1 met, and no better
+        steps[1] = replace(last, tolerance=steps[0].tolerance)
+    fit = Fit(job, plan, tuple(steps), estimate)
+    for solved in steps:
+        if not solved.passed:
+            name, finding = max(solved.found.conditions.items(), key=lambda item: item[1].residual)
+            where = f" at {place}" if (place := finding.place(plan.space)) else ""
+            error = Uncertified(
+                f"no certified estimate: in step {solved.step.number} the best attempt, by {solved.backend}, fails "
+                f"{name} with a residual of {finding.residual:.1e}{where}; the tolerance is {solved.tolerance:g}",
+                advice=HARD,
+            )
+            error.fit = fit
+            raise error
+    return fit

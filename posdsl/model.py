@@ -1,0 +1,218 @@
+"""A parsed spec, and all that can be done with one."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from posdsl.compiler.builtins.directives import Data
+from posdsl.compiler.language.program import at_statement, load_program, read_outline
+from posdsl.compiler.plan import Plan
+from posdsl.data import loading
+from posdsl.data.dataset import Dataset
+from posdsl.files import Files
+from posdsl.fitting import Job, Uncertified
+from posdsl.grammar.diagnostics import CertificateError, DataError, PosdslError, Source, SpecError
+from posdsl.plugins import registered
+from posdsl.record import Record
+from posdsl.result import Result
+from posdsl.selection import fit_job
+from posdsl.solving import Settings
+
+if TYPE_CHECKING:
+    from posdsl.crosschecking import Crosscheck
+    from posdsl.inference.bootstrap import Bootstrap
+    from posdsl.verification import Verification
+
+Params = Mapping[str, float] | None
+
+
+class Model:
+    """A spec, given as text. Its paths are relative to the working directory, or to the file if it was loaded.
+
+    Each method takes `data` in place of the spec's own: a DataFrame, an array or a path. For a Gaussian model,
+    `covariance` with `n` serves instead. `params` replaces the values of params.
+    """
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str) or ("\n" not in text and text.endswith(".pos")):
+            raise SpecError("Model takes the text of a spec", advice="To read a file, call Model.load(path).")
+        text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+        self._compile(Source("<spec>", text, Path()), Files())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Model:
+        model, files = cls.__new__(cls), Files()
+        model._compile(Source(str(path), files.text(Path(path)), Path(path).parent), files)
+        return model
+
+    def _compile(self, source: Source, files: Files) -> None:
+        self._files, self._outline = files, read_outline(load_program(source, files))
+        self._plans: dict[Hashable, Plan] = {}
+
+    def fit(
+        self,
+        data: Any = None,
+        *,
+        covariance: Any = None,
+        n: float | None = None,
+        params: Params = None,
+        backend: str | None = None,
+        tol: float | None = None,
+    ) -> Result:
+        """The certified estimate. A failed certificate raises CertificateError, with the attempt as its `result`."""
+        with self._located():
+            job = self._job(data, covariance, n, params, backend, tol)
+            return Result(Record(fit_job(job)))
+
+    def check(self, data: Any = None, *, covariance: Any = None, n: float | None = None, params: Params = None) -> str:
+        """Compile without solving, and describe the plan in a line. A list of variables can stand in for data."""
+        from posdsl.explanation import outline_of
+
+        with self._located():
+            return outline_of(self._job(data, covariance, n, params, needs_data=False))
+
+    def explain(
+        self,
+        data: Any = None,
+        *,
+        covariance: Any = None,
+        n: float | None = None,
+        params: Params = None,
+        backend: str | None = None,
+    ) -> str:
+        """Each step as mathematics, with its lines of the spec, its backend, and why each faster one declines."""
+        from posdsl.explanation import explain
+
+        with self._located():
+            return explain(self._job(data, covariance, n, params, backend, needs_data=False))
+
+    def verify(
+        self,
+        estimate: Any,
+        data: Any = None,
+        *,
+        covariance: Any = None,
+        n: float | None = None,
+        params: Params = None,
+        kind: str | None = None,
+        h: Any = None,
+        tol: float = 1e-5,
+    ) -> Verification:
+        """Judge an estimate from any solver: K, J with `h`, a table, or a result. `kind` may be Sigma or Lambda."""
+        from posdsl.verification import verify
+
+        with self._located():
+            return verify(self._job(data, covariance, n, params), estimate, kind, h, _positive(tol, "tol"))
+
+    def crosscheck(
+        self, data: Any = None, *, covariance: Any = None, n: float | None = None, params: Params = None
+    ) -> Crosscheck:
+        """Run every backend that accepts each step, and compare their estimates."""
+        from posdsl.crosschecking import crosscheck
+
+        with self._located():
+            return crosscheck(self._job(data, covariance, n, params))
+
+    def bootstrap(
+        self,
+        data: Any = None,
+        *,
+        covariance: Any = None,
+        n: float | None = None,
+        params: Params = None,
+        resamples: int = 200,
+        level: float = 0.95,
+        seed: int = 0,
+        jobs: int = 1,
+        scheduler: str | None = None,
+    ) -> Bootstrap:
+        """Intervals and inclusion frequencies for the edges. The answer does not depend on the number of workers."""
+        from posdsl.inference.bootstrap import bootstrap
+        from posdsl.inference.workers import Workers
+
+        with self._located():
+            return bootstrap(self._job(data, covariance, n, params), Workers(resamples, seed, jobs, scheduler), level)
+
+    def __repr__(self) -> str:
+        return f"<posdsl.Model: {self._outline.program.source.name}, family {self._outline.family}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_source, (self._outline.program.source,)
+
+    def _job(
+        self,
+        data: Any,
+        covariance: Any,
+        n: float | None,
+        params: Params,
+        backend: str | None = None,
+        tol: float | None = None,
+        needs_data: bool = True,
+    ) -> Job:
+        if self._files.changed():
+            self._plans.clear()
+        values = {}
+        for name, value in (params or {}).items():
+            if not isinstance(value, numbers.Real) or math.isnan(value):
+                raise SpecError(f"the param {name} must be a number, but it is {value!r}")
+            values[name] = float(value)
+        settings = Settings(backend, None if tol is None else _positive(tol, "tol"), registered())
+        dataset = self._dataset(data, covariance, None if n is None else _positive(n, "n"), needs_data)
+        return Job(self._outline, dataset, values, settings, self._plans)
+
+    def _dataset(self, data: Any, covariance: Any, n: float | None, needs_data: bool) -> Dataset:
+        outline, own = self._outline, self._outline.data
+        if covariance is not None:
+            if data is not None or not (n := n or (own and own.n)):
+                raise SpecError("give either data, or covariance together with n, the number of observations")
+            return loading.load(outline, covariance, Data("covariance", n=n))
+        if data is not None or (own and n):
+            return loading.load_instead(outline, own.path if own and data is None else data, n)
+        if own and own.path:
+            try:
+                return self._files.once(own.path, "data", lambda: loading.load(outline, own.path, own))
+            except DataError as error:
+                raise at_statement(error, outline.program.span("data")) from None
+        if needs_data:
+            advice = 'Add a line data "file.csv", or give the data in the call: --data FILE, or model.fit(frame).'
+            raise SpecError("the spec has no data", outline.program.span("family"), advice)
+        return loading.without_data(outline)
+
+    @contextmanager
+    def _located(self) -> Iterator[None]:
+        """Every error leaves with a place, and a failed certificate with its result."""
+        try:
+            yield
+        except Uncertified as failure:
+            error = CertificateError(
+                failure.cause, failure.span, failure.advice, place=self._outline.program.source.name
+            )
+            error.result = failure.fit and Result(Record(failure.fit))
+            raise error from None
+        except PosdslError as error:
+            if not error.span and not error.place:
+                error.place = self._outline.program.source.name
+            raise
+        except MemoryError:
+            advice = "Use fewer variables, or a machine with more memory."
+            raise DataError(
+                "the model does not fit in memory", advice=advice, place=self._outline.program.source.name
+            ) from None
+
+
+def _positive(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise SpecError(f"{name} must be a positive number, but it is {value!r}")
+    return float(value)
+
+
+def _from_source(source: Source) -> Model:
+    model = Model.__new__(Model)
+    model._compile(source, Files())
+    return model

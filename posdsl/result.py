@@ -1,0 +1,159 @@
+"""What a fit returns."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from posdsl import storage
+from posdsl.files import replacing
+from posdsl.record import Record
+
+if TYPE_CHECKING:
+    import networkx
+    import pandas
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One condition of one step, with its largest residual and where that is."""
+
+    step: int
+    name: str
+    residual: float
+    place: str
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """It has `passed` if no residual exceeds the tolerance. `gap` is the duality gap, in the objective's units."""
+
+    passed: bool
+    tolerance: float
+    conditions: tuple[Condition, ...]
+    gap: float
+
+    @property
+    def residual(self) -> float:
+        """The largest of all."""
+        return max(condition.residual for condition in self.conditions)
+
+
+def as_certificate(content: Mapping[str, Any]) -> Certificate:
+    conditions = tuple(Condition(c["step"], c["name"], c["residual"], c["place"]) for c in content["conditions"])
+    return Certificate(content["passed"], content["tolerance"], conditions, content["gap"])
+
+
+def _key(name: str, doc: str) -> Any:
+    return property(lambda self: self._record[name], doc=doc)
+
+
+def _extra(name: str, doc: str) -> Any:
+    return property(lambda self: self._content.get(name), doc=doc)
+
+
+def _array(name: str, doc: str) -> Any:
+    return property(lambda self: self._labelled(name), doc=doc)
+
+
+class Result:
+    """A certified estimate, from `Model.fit` or `Result.load`. With groups, K and Sigma are dicts by group."""
+
+    def __init__(self, record: dict[str, Any]) -> None:
+        self._record = record
+
+    family: str = _key("family", "gaussian, ising, binary or ordinal.")
+    variables: list[str] = _key("variables", "The names, in order.")
+    n: float = _key("n", "The sample size.")
+    parameters: dict[str, float] = _key("parameters", "The final value of each param.")
+    edges: list[list[str]] = _key("edges", "Pairs of names; in a directed model, [parent, child].")
+    loglik: float = _key("loglik", "The log-likelihood, with its constants.")
+    dimension: int = _key("dimension", "The number of free parameters of the fitted model.")
+    steps: list[dict[str, Any]] = _key("steps", "The name, backend, iterations and seconds of each step.")
+    notes: list[str] = _key("notes", "What a reader of the result must know.")
+    spec: str = _key("spec", "The text of the spec.")
+    version: str = _key("version", "The version of posdsl that made the result.")
+
+    flipped: list[str] | None = _extra("flipped", "The variables that signed MTP2 flips.")
+    symmetries: dict[str, Any] | None = _extra("symmetries", "Counts of edges and symmetries, for paired data.")
+    selection: list[dict[str, Any]] | None = _extra("selection", "The path of each select line.")
+
+    K: pandas.DataFrame = _array("K", "The precision matrix.")
+    Sigma: pandas.DataFrame = _array("Sigma", "The covariance matrix.")
+    Lambda: pandas.DataFrame = _array("Lambda", "Regression coefficients, with a row for each child.")
+    order: list[str] = _array("order", "The ordering of a directed model.")
+    h: pandas.Series = _array("h", "The fields of an Ising model.")
+    J: pandas.DataFrame = _array("J", "The couplings of an Ising model.")
+    mu: pandas.Series = _array("mu", "The means of an Ising model.")
+    Xi: pandas.DataFrame = _array("Xi", "The second moments of an Ising model.")
+    p: pandas.Series = _array("p", "The probability of each cell of a table, indexed by the levels.")
+    levels: dict[str, list[Any]] = _array("levels", "The levels of each discrete variable, lowest first.")
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        return as_certificate(self._record["certificate"])
+
+    @cached_property
+    def _content(self) -> dict[str, Any]:
+        """Every key of the format."""
+        return self._record.complete() if isinstance(self._record, Record) else self._record
+
+    def _labelled(self, name: str) -> Any:
+        estimate = self._record["estimate"]
+        if name not in estimate:
+            raise AttributeError(f"this result has no {name}; it has {', '.join(estimate)}")
+        if name in ("order", "levels"):
+            return list(estimate[name]) if name == "order" else dict(zip(self.variables, estimate[name], strict=True))
+        import pandas as pd
+
+        values, names = estimate[name], self.variables
+        if name == "p":
+            return pd.Series(values, pd.MultiIndex.from_product(estimate["levels"], names=names), name="p", copy=True)
+        if isinstance(values, dict):
+            return {group: pd.DataFrame(matrix, names, names, copy=True) for group, matrix in values.items()}
+        return (
+            pd.DataFrame(values, names, names, copy=True)
+            if values.ndim == 2
+            else pd.Series(values, names, name=name, copy=True)
+        )
+
+    @property
+    def graph(self) -> networkx.Graph:
+        """The edges, each with its strength as `weight`. A directed model gives a DiGraph."""
+        from posdsl.views.edges import as_graph
+
+        return as_graph(self._content)
+
+    def simulate(self, n: int | None = None, *, seed: int | None = None) -> pandas.DataFrame:
+        """Exact draws from the fitted model: as many as the sample had, unless n says otherwise."""
+        from posdsl.simulation import simulate
+
+        return simulate(self._content, n, seed)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in format 1, as JSON holds it."""
+        return storage.plain(self._content)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result as JSON. If that fails, a file that was there stays as it was."""
+        with replacing(path) as temporary:
+            temporary.write_text(storage.to_json(self._content) + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Result:
+        return cls(storage.read_result(path))
+
+    def __str__(self) -> str:
+        from posdsl.views.summary import summary
+
+        return summary(self._content)
+
+    def __repr__(self) -> str:
+        state = "certified" if self.certificate.passed else "NOT certified"
+        return f"<posdsl.Result: {self.family}, {len(self.variables)} variables, {len(self.edges)} edges, {state}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Result, (self._content,)

@@ -1,0 +1,104 @@
+"""The short summary that `posdsl fit` prints."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+
+import numpy as np
+
+from posdsl.grammar.diagnostics import listing, width
+from posdsl.views.edges import Content, edge_ends, is_directed, measure, strengths
+
+_STRONGEST = 10
+_SIDES = {"canonical": "step 1", "mean": "step 2"}
+
+
+def columns(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
+    """Indented lines, with the first `left` columns aligned left and the others right."""
+    widths = [max(map(width, column)) for column in zip(*rows, strict=True)]
+
+    def padded(k: int, cell: str) -> str:
+        return cell + " " * (widths[k] - width(cell)) if k < left else " " * (widths[k] - width(cell)) + cell
+
+    return ["  " + "  ".join(padded(k, cell) for k, cell in enumerate(row)).rstrip() for row in rows]
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def title(content: Content) -> str:
+    name = {"gaussian": "Gaussian model", "ising": "Ising model"}.get(
+        content["family"], f"{content['family'].title()} table"
+    )
+    name = f"Directed {name}" if is_directed(content) else name
+    return f"{name}: {counted(len(content['variables']), 'variable')}, n = {content['n']:,}"
+
+
+def facts(content: Content) -> list[tuple[str, str]]:
+    """What was fitted and how, as labels with their text."""
+    estimate, found = content["estimate"], []
+    if "groups" in content:
+        found.append(("groups", listing(f"{name} (n = {size:,})" for name, size in content["groups"].items())))
+    codings: dict[str, list[str]] = {}
+    for name, levels in zip(content["variables"], estimate.get("levels", ()), strict=False):
+        coding = (
+            f"{levels[0]} is -1, {levels[1]} is +1" if content["family"] == "ising" else " < ".join(map(str, levels))
+        )
+        codings.setdefault(coding, []).append(name)
+    found += [
+        ("coding", coding + f" ({listing(names, 5)})" * (len(codings) > 1))
+        for coding, names in list(codings.items())[:8]
+    ]
+    how = {
+        path["param"]: f" (by {path['criterion']}, of {len(path['path'])} values)"
+        for path in content.get("selection", ())
+    }
+    found += [("param", f"{name} = {value:.6g}{how.get(name, '')}") for name, value in content["parameters"].items()]
+    if "order" in estimate:
+        found.append(("order", ", ".join(estimate["order"][:40]) + ", ..." * (len(estimate["order"]) > 40)))
+    if "flipped" in content:
+        found.append(("flipped", listing(content["flipped"], 40) or "none"))
+    for step in content["steps"]:
+        found.append((_SIDES[step["name"]], f"{step['name']} side, by {step['backend']}"))
+    return found
+
+
+def strongest(content: Content, most: int = _STRONGEST) -> list[list[str]]:
+    """The strongest edges, each with its strength in every group."""
+    ends, link = tuple(edge_ends(content)), " -> " if is_directed(content) else " -- "
+    values = np.array([matrix[ends] for matrix in strengths(content).values()])
+    order = np.argsort(-np.abs(values).max(axis=0).round(9), kind="stable")[:most]
+    return [[link.join(content["edges"][k]), *(f"{value:.3f}" for value in values[:, k])] for k in order]
+
+
+def symmetry_table(content: Content) -> list[list[str]]:
+    counts = content["symmetries"]
+    rows = [[name, *(str(count) for count in counts[name].values())] for name in ("inside", "across")]
+    return [["", "edges", "structural", "parametric"], *rows, ["vertices", "", "", str(counts["vertices"])]]
+
+
+def verdict(content: Content) -> str:
+    certificate = content["certificate"]
+    worst = max(certificate["conditions"], key=lambda condition: condition["residual"])
+    if certificate["passed"]:
+        return f"passed: largest KKT residual {worst['residual']:.0e}, tolerance {certificate['tolerance']:g}"
+    return f"FAILED: {worst['name']} in step {worst['step']} has a residual of {worst['residual']:.1e}; this is no estimate"
+
+
+def summary(content: Content) -> str:
+    lines = [title(content)]
+    for label, text in facts(content):
+        lines += textwrap.wrap(text, 100, initial_indent=f"  {label:<9}", subsequent_indent=" " * 11)
+    count = len(content["edges"])
+    if count:
+        shown = f"; the {_STRONGEST} strongest" * (count > _STRONGEST)
+        header = [["", *content["groups"]]] if "groups" in content else []
+        lines += ["", f"{counted(count, 'edge')}{shown}, by {measure(content)}:", *columns(header + strongest(content))]
+    else:
+        lines += ["", "No edges."]
+    if "symmetries" in content:
+        lines += ["", "Symmetries between twins:", *columns(symmetry_table(content))]
+    lines += ["", f"Log-likelihood {content['loglik']:.3f}, with {counted(content['dimension'], 'free parameter')}"]
+    return "\n".join([*lines, f"Certificate {verdict(content)}"])
