@@ -72,7 +72,7 @@ def design(terms: Array, shape: tuple[int, ...]) -> Array:
 
 def products(table: Array, terms: Array, shape: tuple[int, ...]) -> Array:
     """sum_x table(x) T_s(x) T_t(x) for each two of the terms."""
-    if max(shape) == 2:  # a product of binary terms is another term
+    if max(shape, default=2) == 2:  # a product of binary terms is another term
         return to_moments(table, shape)[terms[:, None] ^ terms]
     values = design(terms, shape)
     return values.T @ (table[:, None] * values)
