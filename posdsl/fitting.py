@@ -38,7 +38,7 @@ class Job:
     def plan(self, choices: Choices = _NOTHING_CHOSEN) -> Plan:
         """A plan that did not read the data serves every sample of the same shape."""
         sample, columns = self.dataset.sample, self.dataset.columns
-        if choices is not _NOTHING_CHOSEN:
+        if choices.learned is not None or choices.flips is not None or choices.order is not None:
             return lower(self.outline, sample, columns, self.params, choices)
         key = (sample.variables, sample.levels, sample.groups, sample.shares, columns, *self.params.items())
         if not (plan := self.plans.get(key) or self.plans.get((key, sample))):
@@ -62,6 +62,7 @@ class Fit:
     estimate: Estimate
     notes: tuple[str, ...] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
+    choices: Choices = _NOTHING_CHOSEN
 
     @property
     def family(self) -> Family:

@@ -25,9 +25,9 @@ from posdsl.selection import fit_job
 from posdsl.solving import Settings
 
 if TYPE_CHECKING:
-    from posdsl.crosschecking import Crosscheck
     from posdsl.inference.bootstrap import Bootstrap
-    from posdsl.verification import Verification
+    from posdsl.verifying.crosscheck import Crosscheck
+    from posdsl.verifying.verify import Verification
 
 Params = Mapping[str, float] | None
 
@@ -105,7 +105,7 @@ class Model:
         tol: float = 1e-5,
     ) -> Verification:
         """Judge an estimate from any solver: K, J with `h`, a table, or a result. `kind` may be Sigma or Lambda."""
-        from posdsl.verification import verify
+        from posdsl.verifying.verify import verify
 
         with self._located():
             return verify(self._job(data, covariance, n, params), estimate, kind, h, _positive(tol, "tol"))
@@ -114,7 +114,7 @@ class Model:
         self, data: Any = None, *, covariance: Any = None, n: float | None = None, params: Params = None
     ) -> Crosscheck:
         """Run every backend that accepts each step, and compare their estimates."""
-        from posdsl.crosschecking import crosscheck
+        from posdsl.verifying.crosscheck import crosscheck
 
         with self._located():
             return crosscheck(self._job(data, covariance, n, params))
@@ -154,7 +154,9 @@ class Model:
         backend: str | None = None,
         tol: float | None = None,
         needs_data: bool = True,
+        lender: Model | None = None,
     ) -> Job:
+        """`lender` is a model whose data serve if there are no others."""
         if self._files.changed():
             self._plans.clear()
         values = {}
@@ -163,11 +165,12 @@ class Model:
                 raise SpecError(f"the param {name} must be a number, but it is {value!r}")
             values[name] = float(value)
         settings = Settings(backend, None if tol is None else _positive(tol, "tol"), registered())
-        dataset = self._dataset(data, covariance, None if n is None else _positive(n, "n"), needs_data)
+        own = self._outline.data or (lender._outline.data if lender else None)
+        dataset = self._dataset(own, data, covariance, None if n is None else _positive(n, "n"), needs_data)
         return Job(self._outline, dataset, values, settings, self._plans)
 
-    def _dataset(self, data: Any, covariance: Any, n: float | None, needs_data: bool) -> Dataset:
-        outline, own = self._outline, self._outline.data
+    def _dataset(self, own: Data | None, data: Any, covariance: Any, n: float | None, needs_data: bool) -> Dataset:
+        outline = self._outline
         if covariance is not None:
             if data is not None or not (n := n or (own and own.n)):
                 raise SpecError("give either data, or covariance together with n, the number of observations")
@@ -176,7 +179,7 @@ class Model:
             return loading.load_instead(outline, own.path if own and data is None else data, n)
         if own and own.path:
             try:
-                return self._files.once(own.path, "data", lambda: loading.load(outline, own.path, own))
+                return self._files.once(own.path, own, lambda: loading.load(outline, own.path, own))
             except DataError as error:
                 raise at_statement(error, outline.program.span("data")) from None
         if needs_data:

@@ -15,8 +15,8 @@ from posdsl.compiler.plan import Solution, Step
 from posdsl.compiler.routing import Refusal, Solver
 from posdsl.compiler.spaces import CANONICAL, DirectedSpace, TableSpace
 from posdsl.families import FAMILIES
-from posdsl.foreign import as_solution
 from posdsl.grammar.diagnostics import SpecError
+from posdsl.verifying.foreign import as_solution
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ def fit_with_search(job: Job, start: Fit | None = None) -> Fit:
     if not job.plan().search:
         return fit_plan(job, start=start)
     choices, note, summary = search(job)
-    return replace(fit_plan(job, choices), notes=(note,), extras={"search": summary})
+    return replace(fit_plan(job, choices), notes=(note,), extras={"search": summary}, choices=choices)
 
 
 def search(job: Job) -> tuple[Choices, str, dict[str, object]]:

@@ -12,7 +12,7 @@ import numpy as np
 from posdsl.compiler import expressions as ex
 from posdsl.compiler.packing import Array
 from posdsl.compiler.patterns import recognise
-from posdsl.compiler.plan import Selection, Term
+from posdsl.compiler.plan import Choices, Selection, Term
 from posdsl.compiler.snapping import tie_labels
 from posdsl.compiler.spaces import CANONICAL
 from posdsl.fitting import Fit, Job, conclude
@@ -40,6 +40,16 @@ def fit_job(job: Job, start: Fit | None = None) -> Fit:
         paths.append(path)
     fit = fit or fit_with_search(job, start)
     return replace(fit, notes=(*fit.notes, *notes), extras={**fit.extras, "selection": paths} if paths else fit.extras)
+
+
+def settle(job: Job) -> tuple[Job, Choices, list[str]]:
+    """The job with its params selected, what its search finds, and notes that say so."""
+    plan = job.plan()
+    if not plan.selections and not plan.search:
+        return job, Choices(), []
+    fit = fit_job(job)
+    notes = [f"The spec selects {path['param']} = {path['chosen']:.6g}." for path in fit.extras.get("selection", ())]
+    return fit.job, fit.choices, [*fit.notes, *notes]
 
 
 def _path(job: Job, selection: Selection, grid: Array) -> Iterator[tuple[Fit | None, Fit | _Failure]]:

@@ -23,15 +23,17 @@ def whole_number(value: Any, name: str, least: int) -> int:
     return int(value)
 
 
+def check_size(n: int, d: int) -> None:
+    if n * d > MOST_DRAWN:
+        cause = f"{n:,} rows of {d:,} variables are more than the limit of {MOST_DRAWN:,} values to draw at once"
+        raise SpecError(cause, advice="Draw fewer rows.")
+
+
 def draw(content: Mapping[str, Any], n: int, generator: np.random.Generator) -> Rows:
     """Groups keep their proportions."""
     estimate = content["estimate"]
     family = FAMILIES["table" if "p" in estimate else content["family"]]
-    if n * len(content["variables"]) > MOST_DRAWN:
-        raise SpecError(
-            f"{n:,} rows are more than the limit of {MOST_DRAWN:,} values",
-            advice="Draw in batches, with a seed for each.",
-        )
+    check_size(n, len(content["variables"]))
     if "groups" not in content:
         return Rows(family.draw(estimate, n, generator))
     shares = np.cumsum([0, *content["groups"].values()]) / content["n"]

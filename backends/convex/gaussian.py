@@ -11,10 +11,10 @@ from scipy import sparse
 
 from posdsl.backends.convex.formulation import Formulation, run
 from posdsl.backends.gaussian.classes import Problem
-from posdsl.backends.gaussian.closed_forms import spd_inverse
 from posdsl.compiler import packing
 from posdsl.compiler.certificate.gaussian import directed_sizes
 from posdsl.compiler.gaussian.existence import is_regular
+from posdsl.compiler.gaussian.regressions import inverse_if_definite
 from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Solution, Step
 from posdsl.compiler.routing import Infeasible, Unattained
@@ -95,7 +95,7 @@ def _newton(problem: Problem, x: Array | None, iterations: int) -> Iterator[Solu
         x = classes.mean(x, space.weights)[classes.labels]
     settled = 0
     for step in range(1, 81):
-        inverses = [W for X in space.matrices(x) if (W := spd_inverse(X)) is not None]
+        inverses = [W for X in space.matrices(x) if (W := inverse_if_definite(X)) is not None]
         if len(inverses) < len(space.shares) or settled > 3:
             return
         sizes = 1 / packing.by_block(lambda W: packing.pack_outer(np.sqrt(W.diagonal())), inverses)

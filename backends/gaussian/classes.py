@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from posdsl.backends.gaussian.closed_forms import spd_inverse
 from posdsl.compiler import packing
+from posdsl.compiler.gaussian.regressions import inverse_if_definite
 from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Classes, Step
 from posdsl.compiler.spaces import GaussianSpace
@@ -72,7 +72,7 @@ class Problem:
         return float(self.linear @ z) - self.log_det(z) + self.classes.penalty(z)
 
     def inverses(self, z: Array) -> list[Array]:
-        return [inverse for X in self.matrices(z) if (inverse := spd_inverse(X)) is not None]
+        return [inverse for X in self.matrices(z) if (inverse := inverse_if_definite(X)) is not None]
 
     def gather(self, matrices: list[Array]) -> Array:
         """The derivative of sum share tr(M X) in each class."""

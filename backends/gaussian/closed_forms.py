@@ -6,19 +6,9 @@ K is the sum of the inverses of S on the cliques, less those on the separators (
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 
+from posdsl.compiler.gaussian.regressions import inverse_if_definite
 from posdsl.compiler.packing import Array
-
-
-def spd_inverse(S: Array) -> Array | None:
-    factor, failed = lapack.dpotrf(S, lower=False)
-    if failed:
-        return None
-    upper = lapack.dpotri(factor, lower=False, overwrite_c=True)[0]
-    whole = np.ascontiguousarray(upper.T) + upper
-    whole.flat[:: len(S) + 1] /= 2
-    return whole
 
 
 def cliques_and_separators(edges: Array) -> list[tuple[Array, Array]] | None:
@@ -48,7 +38,7 @@ def decomposable(S: Array, edges: Array) -> Array | None:
     for clique, separator in parts or ():
         for members, sign in ((clique, 1), (separator, -1)):
             if len(members):
-                if (inverse := spd_inverse(S[np.ix_(members, members)])) is None:
+                if (inverse := inverse_if_definite(S[np.ix_(members, members)])) is None:
                     return None
                 K[np.ix_(members, members)] += sign * inverse
     return K if parts else None

@@ -14,9 +14,10 @@ import numpy as np
 
 from posdsl.backends import active_set
 from posdsl.backends.gaussian import row_kernels
-from posdsl.backends.gaussian.closed_forms import decomposable, spd_inverse
+from posdsl.backends.gaussian.closed_forms import decomposable
 from posdsl.backends.gaussian.rows import Ascent
 from posdsl.compiler import packing
+from posdsl.compiler.gaussian.regressions import inverse_if_definite
 from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Solution, Step
 from posdsl.compiler.spaces import CANONICAL, GaussianSpace
@@ -101,7 +102,7 @@ class _Group:
         if self.d < 40 or (side == CANONICAL and (L == U).mean() < 0.5):
             return False
         below, above = -np.inf == L, np.inf == U
-        if ((L != 0) & ~below).any() or ((U != 0) & ~above).any() or (K := spd_inverse(S)) is None:
+        if ((L != 0) & ~below).any() or ((U != 0) & ~above).any() or (K := inverse_if_definite(S)) is None:
             return False
         below[self.diagonal] = False
         x = packing.pack(K)

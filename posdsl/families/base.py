@@ -55,8 +55,9 @@ class Family(ABC):
             feasibility(found, KEPT, terms, solution.x, self.sizes(step, solution.x))
         return Estimate(solution.x, terms, step, solution, found)
 
-    def distance(self, first: Estimate, second: Estimate) -> float:
-        return float((np.abs(first.theta - second.theta) / self.sizes(first.step, first.theta)).max())
+    def distance(self, step: Step, first: Solution, second: Solution) -> float:
+        """The largest difference between two solutions, without units."""
+        return float((np.abs(first.x - second.x) / self.sizes(step, first.x)).max())
 
     @abstractmethod
     def arrays(self, estimate: Estimate) -> dict[str, Any]:

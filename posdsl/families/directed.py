@@ -11,6 +11,7 @@ from posdsl.compiler import packing
 from posdsl.compiler.certificate.findings import Findings
 from posdsl.compiler.certificate.gaussian import check_directed, directed_sizes
 from posdsl.compiler.gaussian import existence
+from posdsl.compiler.gaussian.regressions import as_covariance
 from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Sample, Solution, Step
 from posdsl.compiler.spaces import DirectedSpace
@@ -38,17 +39,11 @@ class Directed(Family):
         return directed_sizes(_space(step), step.matrices[0])
 
     def arrays(self, estimate: Estimate) -> dict[str, Any]:
-        from scipy.linalg import solve_triangular
-
-        space, deviations = _space(estimate.step), np.sqrt(np.abs(estimate.found.dual))
-        Lambda, order = space.matrix(estimate.theta), list(space.order)
-        errors, effects = np.eye(space.d) - Lambda, np.empty((space.d, space.d))
-        effects[np.ix_(order, order)] = solve_triangular(
-            errors[np.ix_(order, order)], np.diag(deviations[order]), lower=True
-        )
-        errors /= deviations[:, None]
-        names = [space.variables[v] for v in order]
-        return {"K": errors.T @ errors + 0.0, "Sigma": effects @ effects.T + 0.0, "Lambda": Lambda, "order": names}
+        space, variances = _space(estimate.step), np.abs(estimate.found.dual)
+        Lambda, names = space.matrix(estimate.theta), [space.variables[v] for v in space.order]
+        errors = (np.eye(space.d) - Lambda) / np.sqrt(variances)[:, None]
+        Sigma = as_covariance(Lambda, variances, space.order)
+        return {"K": errors.T @ errors + 0.0, "Sigma": Sigma, "Lambda": Lambda, "order": names}
 
     def loglik(self, estimate: Estimate, sample: Sample) -> float:
         variances = estimate.found.dual

@@ -13,7 +13,7 @@ import numpy as np
 from posdsl.compiler import limits
 from posdsl.compiler.certificate.discrete import check_table, imset_feasibility
 from posdsl.compiler.certificate.findings import KEPT, Findings
-from posdsl.compiler.discrete.contrasts import products, to_cells, to_moments
+from posdsl.compiler.discrete.contrasts import distribution, products, to_cells, to_moments
 from posdsl.compiler.discrete.imsets import elementary
 from posdsl.compiler.discrete.support import find_escape, margin
 from posdsl.compiler.packing import Array
@@ -44,8 +44,9 @@ class Table(Family):
             imset_feasibility(found, KEPT, _space(step), terms, solution.x)
         return super().conclude(terms, step, solution, found, within)
 
-    def distance(self, first: Estimate, second: Estimate) -> float:
-        return float(np.abs(first.found.dual - second.found.dual).max())
+    def distance(self, step: Step, first: Solution, second: Solution) -> float:
+        p, q = (distribution(solution.x, _space(step).shape, step.support)[0] for solution in (first, second))
+        return float(np.abs(p - q).sum() / 2)
 
     def arrays(self, estimate: Estimate) -> dict[str, Any]:
         return {"levels": _space(estimate.step).levels, "p": estimate.found.dual}

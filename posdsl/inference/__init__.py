@@ -1,1 +1,1 @@
-"""Tests and intervals by resampling."""
+"""Likelihood ratio tests and the bootstrap, and the workers that run their resamples."""

@@ -1,0 +1,150 @@
+"""`bootstrap`: percentile intervals for the strengths of the edges, and how often each is in the graph."""
+
+from __future__ import annotations
+
+import numbers
+import os
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from posdsl import storage
+from posdsl.compiler.packing import Array
+from posdsl.data.dataset import Rows
+from posdsl.files import replacing
+from posdsl.fitting import Fit, Job
+from posdsl.grammar.diagnostics import SpecError
+from posdsl.inference.workers import Workers
+from posdsl.record import Record
+from posdsl.selection import fit_job
+from posdsl.simulation import check_size
+from posdsl.views.edges import is_directed, measure, strengths
+from posdsl.views.summary import columns, counted
+
+if TYPE_CHECKING:
+    import pandas
+
+_SHOWN = 15
+_AT_A_TIME = 4_000_000  # strengths that are made dense, to take their quantiles
+
+
+@dataclass(frozen=True, eq=False)
+class Bootstrap:
+    """`edges` has a row for each pair that is an edge in the fit or in some resample, the strongest first.
+
+    Its columns are `source`, `target`, `group` if there are groups, `estimate`, `lower`, `upper` and `frequency`.
+    `failed` of the `resamples` had no certified estimate, and `failures` counts them by cause.
+    """
+
+    edges: pandas.DataFrame
+    measure: str
+    directed: bool
+    level: float
+    resamples: int
+    failed: int
+    failures: dict[str, int]
+    seed: int
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return storage.plain(vars(self) | {"edges": self.edges.to_dict("records")})
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write `edges` as CSV."""
+        from posdsl.views.exports import as_text
+
+        names = {name: self.edges[name].map(as_text) for name in ("source", "target", "group") if name in self.edges}
+        with replacing(path) as temporary:
+            self.edges.assign(**names).to_csv(temporary, index=False)
+
+    def __str__(self) -> str:
+        link, rows = " -> " if self.directed else " -- ", [["", "estimate", "lower", "upper", "frequency"]]
+        for edge in self.edges.head(_SHOWN).to_dict("records"):
+            name = edge["source"] + link + edge["target"] + (f" in {edge['group']}" if "group" in edge else "")
+            rows.append([name, *(f"{edge[key]:.3f}" for key in rows[0][1:4]), f"{edge['frequency']:.2f}"])
+        lines = [f"{counted(self.resamples, 'resample')}, of which {self.failed:,} had no estimate; seed {self.seed}"]
+        shown = f", for the {_SHOWN} strongest of {len(self.edges):,} pairs" * (len(self.edges) > _SHOWN)
+        heading = f"{100 * self.level:g}% intervals for the {self.measure}, and inclusion frequencies{shown}:"
+        return "\n".join([*lines, "", *([heading, *columns(rows)] if rows[1:] else ["No resample has an edge."])])
+
+
+@dataclass(frozen=True, eq=False)
+class _Resampler:
+    """Draws rows with replacement within each group; or, where the data are a matrix, normal rows by its `root`."""
+
+    job: Job
+    start: Fit
+    root: Array | None
+
+    def __call__(self, generator: np.random.Generator) -> sparse.coo_array:
+        dataset = self.job.dataset
+        if self.root is not None:
+            rows = Rows(generator.standard_normal((round(dataset.sample.n), len(self.root))) @ self.root.T)
+        else:
+            assert dataset.rows is not None
+            counts = dataset.rows.whole_counts()
+            for stratum in dataset.rows.strata():
+                counts[stratum] = generator.multinomial(total := counts[stratum].sum(), counts[stratum] / total)
+            rows = dataset.rows.taken(counts)
+        fit = fit_job(replace(self.job, dataset=dataset.with_rows(rows)), self.start)
+        return sparse.coo_array(_flat_strengths(Record(fit).complete())[None])
+
+
+def _flat_strengths(content: dict[str, Any]) -> Array:
+    """By group, source and target."""
+    matrices = np.array(list(strengths(content).values()))
+    return (matrices if is_directed(content) else np.triu(matrices, 1)).ravel()
+
+
+def _root(fit: Fit, notes: list[str]) -> Array | None:
+    dataset = fit.job.dataset
+    if dataset.rows is not None:
+        dataset.rows.whole_counts()
+        return None
+    check_size(round(dataset.sample.n), fit.plan.space.d)
+    try:
+        root, which = np.linalg.cholesky(dataset.sample.matrices[0]), "that covariance"
+    except np.linalg.LinAlgError:
+        root, which = np.linalg.cholesky(fit.family.arrays(fit.estimate)["Sigma"]), "the fitted covariance"
+    notes.append(f"The data are a matrix, so each resample is drawn from the normal distribution with {which}.")
+    return root
+
+
+def bootstrap(job: Job, workers: Workers, level: float) -> Bootstrap:
+    import pandas as pd
+
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise SpecError(f"the level must lie between 0 and 1, as 0.95 does, but it is {level!r}")
+    fit = fit_job(job)
+    content = Record(fit).complete()
+    notes = list(content["notes"])
+    notes += ["Each resample makes its own selection; set the params to hold them fixed."] * ("selection" in content)
+    if fit.plan.canonical.penalised:
+        notes.append("The intervals are for the penalised estimate, which is biased towards zero.")
+    outcomes = workers.run(_Resampler(job, fit, _root(fit, notes)), "bootstrap")
+    draws, estimate = sparse.vstack(outcomes.answers).tocsc(), _flat_strengths(content)
+    frequency = np.diff(draws.indptr) / draws.shape[0]
+    pairs = np.flatnonzero((frequency > 0) | (estimate != 0))
+    pairs = pairs[np.lexsort((-frequency[pairs], -np.abs(estimate[pairs]).round(9)))]
+    parts = np.array_split(pairs, 1 + len(pairs) * draws.shape[0] // _AT_A_TIME)
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    lower, upper = np.hstack([np.quantile(draws[:, part].toarray(), tails, axis=0) for part in parts])
+    names, groups = np.array(content["variables"], dtype=object), np.array(list(content.get("groups", [""])))
+    group, source, target = np.unravel_index(pairs, (len(groups), len(names), len(names)))
+    table = {"source": names[source], "target": names[target]} | (
+        {"group": groups[group]} if "groups" in content else {}
+    )
+    table |= {"estimate": estimate[pairs], "lower": lower, "upper": upper, "frequency": frequency[pairs]}
+    return Bootstrap(
+        edges=pd.DataFrame(table),
+        measure=measure(content),
+        directed=is_directed(content),
+        level=float(level),
+        resamples=int(workers.resamples),
+        failed=outcomes.failed,
+        failures=outcomes.failures,
+        seed=int(workers.seed),
+        notes=(*notes, *outcomes.notes()),
+    )

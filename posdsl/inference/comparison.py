@@ -1,0 +1,156 @@
+"""`compare`: the likelihood ratio test of a model against a larger one."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from posdsl import storage
+from posdsl.compiler.graphs import sample_correlation
+from posdsl.data.dataset import Dataset
+from posdsl.fitting import Fit, Job
+from posdsl.grammar.diagnostics import DataError, SpecError, listing
+from posdsl.inference import nesting
+from posdsl.inference.workers import Workers
+from posdsl.model import Model, Params
+from posdsl.record import Record
+from posdsl.selection import fit_job
+from posdsl.simulation import check_size, draw
+from posdsl.views.summary import columns, counted
+
+_ROUNDING = 1e-7  # for each observation, in a difference of log-likelihoods
+_LINEAR = "both models are unpenalised and linear, and one is nested in the other"
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`statistic` is twice the difference of the log-likelihoods. `method` is "chi-squared" or "bootstrap".
+
+    `df` belongs to the first method; `resamples`, and how many of them `failed`, to the second.
+    `small` and `large` hold the `name`, `loglik` and `dimension` of each fit.
+    """
+
+    statistic: float
+    p_value: float
+    method: str
+    reason: str
+    df: int | None
+    resamples: int
+    failed: int
+    small: dict[str, Any]
+    large: dict[str, Any]
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        return storage.plain(vars(self))
+
+    def __str__(self) -> str:
+        fits = [[fit["name"], f"{fit['loglik']:.3f}", f"{fit['dimension']:,}"] for fit in (self.small, self.large)]
+        if self.df is not None:
+            how = f"the chi-squared distribution with {counted(self.df, 'degree')} of freedom"
+        else:
+            how = f"a parametric bootstrap of {counted(self.resamples, 'resample')}"
+            how += f", of which {self.failed:,} had no estimate" * bool(self.failed)
+        lines = [*columns([["", "log-likelihood", "parameters"], *fits]), "", f"Likelihood ratio {self.statistic:.3f}"]
+        return "\n".join([*lines, f"p = {self.p_value:.3g}, by {how},", f"because {self.reason}."])
+
+
+def compare(
+    small: Model,
+    large: Model,
+    data: Any = None,
+    *,
+    covariance: Any = None,
+    n: float | None = None,
+    params: Params = None,
+    resamples: int = 199,
+    seed: int = 0,
+    jobs: int = 1,
+    scheduler: str | None = None,
+) -> Comparison:
+    """Test `small` against `large` on the same data. A spec without data takes those of the other."""
+    if not isinstance(small, Model) or not isinstance(large, Model):
+        raise SpecError("compare takes two models", advice="Make each with Model(text) or Model.load(path).")
+    workers, given, fits, started = Workers(resamples, seed, jobs, scheduler), dict(params or {}), [], []
+    for model, other in ((small, large), (large, small)):
+        own = {k: v for k, v in given.items() if k in model._outline.parameters or k not in other._outline.parameters}
+        with model._located():
+            started.append(model._job(data, covariance, n, own, lender=other))
+    with large._located():
+        order = _same_data(started[0].dataset, started[1].dataset)
+    for model, job in zip((small, large), started, strict=True):
+        with model._located():
+            fits.append(fit_job(job))
+    with small._located():
+        return _test(_Null(started[0], started[1], Record(fits[0]).complete(), order), fits[0], fits[1], workers)
+
+
+def _same_data(small: Dataset, large: Dataset) -> list[int]:
+    """Where each variable of the large model stands in the small one."""
+    ours, theirs = small.sample, large.sample
+    if bool(ours.levels) != bool(theirs.levels):
+        raise SpecError("the likelihoods of a Gaussian model and of a discrete one cannot be compared")
+    if odd := sorted(set(ours.variables) ^ set(theirs.variables)):
+        raise SpecError(f"only one of the models has {listing(odd)}", advice="Give both the same `variables` line.")
+    if ours.groups != theirs.groups:
+        advice = 'Give both the same `groups` line. To pool the groups in one, write K("a") == K("b").'
+        raise SpecError("the models have different groups", advice=advice)
+    order = [ours.variables.index(name) for name in theirs.variables]
+    both, same = np.ix_(order, order), ours.n == theirs.n
+    if not ours.levels:
+        pairs = [(S[both], T) for S, T in zip(ours.matrices, theirs.matrices, strict=True)]
+    else:
+        same &= tuple(ours.levels[v] for v in order) == theirs.levels
+        pairs = [(sample_correlation(ours)[both], sample_correlation(theirs))]
+    if not same or any((np.abs(S - T) > 1e-9 * np.sqrt(np.outer(S.diagonal(), S.diagonal()))).any() for S, T in pairs):
+        advice = "Give both the same `data` and `statistic` lines, and the same levels."
+        raise DataError("the two models are not fitted to the same data", advice=advice)
+    return order
+
+
+@dataclass(frozen=True, eq=False)
+class _Null:
+    """Draws a sample from the small model's fit, and returns its likelihood ratio."""
+
+    small: Job
+    large: Job
+    content: Mapping[str, Any]
+    order: list[int]
+
+    def __call__(self, generator: np.random.Generator) -> float:
+        rows = draw(self.content, round(self.content["n"]), generator)
+        both = (self.small, rows), (self.large, replace(rows, values=rows.values[:, self.order]))
+        small, large = (fit_job(replace(job, dataset=job.dataset.with_rows(own))).loglik for job, own in both)
+        return 2 * (large - small)
+
+
+def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
+    statistic, slack = 2 * (large.loglik - small.loglik), _ROUNDING * null.content["n"]
+    notes = list(dict.fromkeys([*null.content["notes"], *Record(large)["notes"]]))
+    if statistic < -slack:
+        notes.append("The small model fits better than the large one. Are they the wrong way round?")
+    ends = [
+        {"name": fit.job.outline.program.source.name, "loglik": fit.loglik, "dimension": fit.dimension}
+        for fit in (small, large)
+    ]
+    if not (obstacle := nesting.obstacle(small, large)):
+        from scipy.special import chdtrc
+
+        df = nesting.free_parameters(large) - nesting.free_parameters(small)
+        if large.steps[0].step.support is not None:
+            notes.append(
+                "Some cells are empty. The degrees of freedom count them, and the p-value is only a rough one."
+            )
+        p_value = float(chdtrc(df, max(statistic, 0.0))) if df else 1.0
+        return Comparison(statistic, p_value, "chi-squared", _LINEAR, df, 0, 0, ends[0], ends[1], tuple(notes))
+    check_size(round(null.content["n"]), small.plan.space.d)
+    outcomes = workers.run(null, "compare")
+    beyond, total = sum(value >= statistic - slack for value in outcomes.answers), int(workers.resamples)
+    if failed := outcomes.failed:
+        least, most = (1 + beyond) / (1 + total), (1 + beyond + failed) / (1 + total)
+        notes += [*outcomes.notes(), f"Whatever those would have given, p is from {least:.3g} to {most:.3g}."]
+    p_value = (1 + beyond) / (1 + len(outcomes.answers))
+    return Comparison(statistic, p_value, "bootstrap", obstacle, None, total, failed, ends[0], ends[1], tuple(notes))

@@ -1,0 +1,1 @@
+"""Judge the estimates of other solvers, and compare backends with one another."""

@@ -1,0 +1,173 @@
+"""Read what another solver claims to be the estimate, in the model's own order of variables and cells."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from posdsl import reading, storage
+from posdsl.compiler.packing import Array
+from posdsl.compiler.spaces import DirectedSpace, GaussianSpace, IsingSpace, Space, TableSpace, label
+from posdsl.data import coding
+from posdsl.files import aligned
+from posdsl.grammar.diagnostics import DataError, SpecError, listing
+from posdsl.reading.arrays import is_pandas, open_source
+from posdsl.result import Result
+
+_ASYMMETRY = 1e-2  # past this, two triangles are not two roundings of one matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Claim:
+    """K or Sigma for each group, Lambda, J with h on its diagonal, or the flat table p.
+
+    `asymmetry` is the largest relative difference between the two triangles, which have been averaged.
+    """
+
+    kind: str
+    arrays: tuple[Array, ...]
+    notes: tuple[str, ...] = ()
+    asymmetry: float = 0.0
+    parameters: Mapping[str, float] = field(default_factory=dict)  # that a result was fitted with
+
+
+def read_claim(space: Space, source: Any, kind: str | None, h: Any) -> Claim:
+    kinds = {"gaussian": ("K", "Sigma"), "directed": ("K", "Sigma", "Lambda"), "ising": ("J",), "table": ("p",)}
+    if kind is not None and kind not in kinds[space.kind]:
+        raise SpecError(f"an estimate of this model cannot be {kind}", advice=f"It has {listing(kinds[space.kind])}.")
+    if h is not None and not isinstance(space, IsingSpace):
+        raise SpecError("h goes with the J of an Ising model")
+    if _is_path(source) and Path(source).suffix.lower() == ".json":
+        source = Result(storage.read_result(source))
+    parameters: Mapping[str, float] = {}
+    if isinstance(source, Result):
+        source, parameters = _arrays_of(source, space), source.parameters
+    if isinstance(source, Mapping) and (named := [name for name in kinds[space.kind] if name in source]):
+        kind = kind if kind in named else named[0]
+        source, h = source[kind], source.get("h", h)
+    if isinstance(space, TableSpace):
+        return Claim("p", (_table(space, source),), parameters=parameters)
+    if isinstance(space, IsingSpace):
+        return _ising(space, source, h, parameters)
+    matrices = [_matrix(space, part, kind == "Lambda") for part in _by_group(space, source)]
+    notes = tuple(note for _, remarks in matrices for note in remarks)
+    if isinstance(space, DirectedSpace) and (kind == "Lambda" or not (kind or matrices[0][0].diagonal().any())):
+        return Claim("Lambda", (matrices[0][0],), notes, parameters=parameters)
+    whole, asymmetries = zip(*(_symmetric(M, np.sqrt(np.abs(M.diagonal()))) for M, _ in matrices), strict=True)
+    return Claim(kind or "K", whole, notes, max(asymmetries), parameters)
+
+
+def _is_path(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike)
+
+
+def _arrays_of(result: Result, space: Space) -> dict[str, Any]:
+    needed = {"ising": ("J", "h"), "table": ("p",)}.get(space.kind, ("K", "Sigma"))
+    if not hasattr(result, needed[0]) or set(result.variables) != set(space.variables):
+        cause = f"this result is of another model: family {result.family}, on {listing(result.variables)}"
+        raise DataError(cause, advice="Verify it against the spec that it came from.")
+    return {name: getattr(result, name) for name in needed if hasattr(result, name)}
+
+
+def _by_group(space: Space, source: Any) -> list[Any]:
+    groups = space.groups if isinstance(space, GaussianSpace) else ()
+    if not groups:
+        return [source]
+    if isinstance(source, Mapping):
+        given = {label(name): matrix for name, matrix in source.items()}
+        if given.keys() == set(groups):
+            return [given[group] for group in groups]
+    elif _is_path(source) and "{group}" in str(source):
+        return [str(source).replace("{group}", group) for group in groups]
+    else:
+        stack = source if isinstance(source, list | tuple) else open_source(source, "the estimate")[0]
+        if (isinstance(stack, list | tuple) or np.ndim(stack) == 3) and len(stack) == len(groups):
+            return list(stack)
+    advice = "Give a result, a dict by group, the matrices stacked in that order, or a path such as K_{group}.csv."
+    raise DataError(f"the estimate needs a matrix for each of the groups {listing(groups)}", advice=advice)
+
+
+def _matrix(space: Space, source: Any, whole: bool = False) -> tuple[Array, tuple[str, ...]]:
+    try:
+        matrix = reading.read_matrix(source, symmetric=False)
+    except DataError:
+        if whole:
+            raise
+        matrix = reading.read_matrix(source)  # one triangle may stand for both
+    if matrix.names and not set(matrix.names) & set(space.variables) and _is_numbering(matrix.names):
+        matrix = reading.Matrix(matrix.origin, matrix.values, None, matrix.notes)
+    if matrix.names and len(matrix.names) > space.d and set(matrix.names) > set(space.variables):
+        cause = f"this is for {len(matrix.names)} variables, but the model has {space.d}"
+        raise DataError(cause, advice="Verify it against the spec that it was fitted to.", place=matrix.origin)
+    return aligned(matrix, space.variables), matrix.notes
+
+
+def _is_numbering(names: tuple[str, ...]) -> bool:
+    """As R and pandas label a matrix that has no names: V1, V2, ... or 0, 1, ..."""
+    numbers = [name.lstrip("VXx") for name in names]
+    return any(numbers == [str(first + i) for i in range(len(names))] for first in (0, 1))
+
+
+def _symmetric(M: Array, scale: Array) -> tuple[Array, float]:
+    """Row-by-row solvers return two slightly different triangles."""
+    if not np.tril(M, -1).any() or not np.triu(M, 1).any():
+        return M + M.T - np.diag(M.diagonal()), 0.0
+    scale = np.where(scale > 0, scale, 1.0)
+    asymmetry = float((np.abs(M - M.T) / scale / scale[:, None]).max())
+    return (M + M.T) / 2, asymmetry if asymmetry > _ASYMMETRY else 0.0
+
+
+def _ising(space: IsingSpace, source: Any, h: Any, parameters: Mapping[str, float]) -> Claim:
+    if isinstance(source, tuple) and len(source) == 2 and {np.ndim(part) for part in source} == {1, 2}:
+        h, source = sorted(source, key=np.ndim)
+    J, notes = _matrix(space, source)
+    J, asymmetry = _symmetric(J, np.ones(space.d))
+    if h is not None:
+        if J.diagonal().any():
+            notes += ("The diagonal of J is not zero. It has no effect on an Ising model, and was left out.",)
+        np.fill_diagonal(J, aligned(reading.read_vector(h), space.variables))
+    elif not J.diagonal().any():
+        notes += ("No fields were given, so h was taken to be zero. Give them as h, or on the diagonal of J.",)
+    return Claim("J", (J,), notes, asymmetry, parameters)
+
+
+def _table(space: TableSpace, source: Any) -> Array:
+    """A row for each cell with its levels, or the bare numbers with the last variable changing fastest."""
+    if is_pandas(source) and set(source.index.names) == set(space.variables):
+        source = source.reset_index()
+    try:
+        table = reading.read_table(source)
+    except DataError:
+        table = None
+    if table and set(table.names) > set(space.variables):
+        return _by_cell(space, table)
+    if table and space.d == 2 and (table.rows, len(numeric := _numeric(table))) == space.shape:
+        return table.numbers(numeric).ravel()
+    vector = reading.read_vector(source)
+    if len(vector.values) != space.cells:
+        advice = f"Give a number for each cell, or a row for each with the columns {listing([*space.variables, 'p'])}."
+        cause = f"this has {len(vector.values):,} numbers, but the table has {space.cells:,} cells"
+        raise DataError(cause, advice=advice, place=vector.origin)
+    return vector.values
+
+
+def _numeric(table: reading.Table) -> list[str]:
+    return [name for name in table.names if name not in table.textual]
+
+
+def _by_cell(space: TableSpace, table: reading.Table) -> Array:
+    others = [name for name in _numeric(table) if name not in space.variables]
+    if "p" not in others and len(others) != 1:
+        raise DataError("it is not clear which column holds the estimate", advice="Call it p.", place=table.origin)
+    values = table.numbers([column := "p" if "p" in others else others[0]])[:, 0]
+    ranks = [
+        coding.code(table, name, levels, False)[0] for name, levels in zip(space.variables, space.levels, strict=True)
+    ]
+    if (lacking := np.isnan(values) | (np.min(ranks, axis=0) < 0)).any():
+        raise DataError("a value is missing in this row", place=table.place(int(lacking.argmax()), column))
+    return np.bincount(np.ravel_multi_index(tuple(ranks), space.shape), values, space.cells)
