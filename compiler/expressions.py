@@ -15,13 +15,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from posdsl.compiler.limits import MOST_COEFFICIENTS
+from posdsl.compiler.limits import MOST_COEFFICIENTS, MOST_DEPTH
 from posdsl.compiler.packing import Array
 from posdsl.grammar.diagnostics import SpecError
 
 ATOM = 1 << 32  # the columns of an atom's outputs start at a multiple of this; lower ones are coordinates
 _numbers = itertools.count(1)
 _NONE = np.empty(0, dtype=np.int64)
+_FIRST, _ZERO, _ONE = (np.broadcast_to(value, 1) for value in (0, 0.0, 1.0))  # read-only, and shared by single entries
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -50,7 +51,7 @@ class Expr:
     def nonnegative(self) -> bool:
         """Whether the form alone shows that no entry can be negative."""
         signs = (self.cols >= ATOM).all() and (self.vals >= 0).all() and (self.const >= 0).all()
-        return bool(signs) and all(atom.kind != "max" or atom.argument.nonnegative for atom in self.atoms)
+        return bool(signs) and all(atom.nonnegative for atom in self.atoms)
 
     def matrix(self, width: int = 1 << 62) -> sparse.csr_array:
         """The coefficients, with repeated entries added up and zeros left out."""
@@ -71,6 +72,8 @@ class Atom:
     argument: Expr
     outputs: int
     p: float = 2.0
+    nonnegative: bool = True
+    depth: int = 1  # of atoms inside one another
     start: int = field(default_factory=lambda: next(_numbers) * ATOM)
 
 
@@ -81,6 +84,8 @@ def constant(value: float | Array) -> Expr:
 
 def coordinates(positions: Array, side: str) -> Expr:
     """The coordinates at these positions; a negative position stands for a zero."""
+    if not positions.ndim and positions.item() >= 0:
+        return Expr((), _FIRST, positions.ravel(), _ONE, _ZERO, side)
     cols, rows = positions.ravel(), np.arange(positions.size)
     if cols.size and cols.min() < 0:
         rows, cols = rows[cols >= 0], cols[cols >= 0]
@@ -108,10 +113,21 @@ def spread(expr: Expr, shape: tuple[int, ...]) -> Expr:
     if expr.size == size:
         return expr if expr.shape == shape else replace(expr, shape=shape)
     if len(expr.cols) > 2 and size * len(expr.cols) > MOST_COEFFICIENTS:
-        raise SpecError(f"this takes more than {MOST_COEFFICIENTS:,} coefficients, which is the limit")
+        raise too_many_coefficients()
     rows = np.repeat(np.arange(size), len(expr.cols)) if len(expr.cols) else _NONE
     cols, vals = np.tile(expr.cols, size), np.tile(expr.vals, size)
     return Expr(shape, rows, cols, vals, _filled(expr.const[0], size), expr.side, expr.atoms)
+
+
+def too_many_coefficients() -> SpecError:
+    cause = f"this takes more than {MOST_COEFFICIENTS:,} coefficients, which is the limit"
+    return SpecError(cause, advice="Use smaller entry sets, and look for a loop or a `let` that repeats a large one.")
+
+
+def _check_room(parts: Sequence[Expr]) -> None:
+    entries = sum(max(len(part.cols), len(part.const)) for part in parts)
+    if entries > MOST_COEFFICIENTS and entries > MOST_COEFFICIENTS + 4 * max(part.size for part in parts):
+        raise too_many_coefficients()
 
 
 def _merge(parts: Sequence[Expr], shape: tuple[int, ...], rows: list[Array], const: Array) -> Expr:
@@ -121,8 +137,6 @@ def _merge(parts: Sequence[Expr], shape: tuple[int, ...], rows: list[Array], con
             "this model is not mixed convex: one expression holds both canonical and mean parameters",
             advice="Such a constraint is convex on neither side. Constrain each side in a statement of its own.",
         )
-    if sum(len(part.cols) for part in parts) > MOST_COEFFICIENTS + 4 * max(part.size for part in parts):
-        raise SpecError(f"this takes more than {MOST_COEFFICIENTS:,} coefficients, which is the limit")
     cols, vals = np.concatenate([part.cols for part in parts]), np.concatenate([part.vals for part in parts])
     atoms = tuple(dict.fromkeys(atom for part in parts for atom in part.atoms))
     return Expr(shape, np.concatenate(rows), cols, vals, const, "".join(sides), atoms)
@@ -133,12 +147,14 @@ def add(first: Expr, second: Expr) -> Expr:
     if not second.side and second.size == 1 and first.shape == shape and not second.const[0]:
         return first
     first, second = spread(first, shape), spread(second, shape)
+    _check_room((first, second))
     return _merge((first, second), shape, [first.rows, second.rows], first.const + second.const)
 
 
 def stack(parts: Sequence[Expr]) -> Expr:
     if len(parts) == 1:
         return replace(parts[0], shape=(parts[0].size,))
+    _check_room(parts)
     starts = np.cumsum([0, *(part.size for part in parts)])
     rows = [part.rows + start for part, start in zip(parts, starts, strict=False)]
     return _merge(parts, (int(starts[-1]),), rows, np.concatenate([part.const for part in parts]))
@@ -160,6 +176,10 @@ def scale(expr: Expr, factor: float | Array) -> Expr:
 
 def negate(expr: Expr) -> Expr:
     return Expr(expr.shape, expr.rows, expr.cols, -expr.vals, -expr.const, expr.side, expr.atoms)
+
+
+def shift(expr: Expr, by: float) -> Expr:
+    return Expr(expr.shape, expr.rows, expr.cols, expr.vals, expr.const + by, expr.side, expr.atoms) if by else expr
 
 
 def subtract(first: Expr, second: Expr) -> Expr:
@@ -185,11 +205,15 @@ def apply(kind: str, argument: Expr, shape: tuple[int, ...], p: float = 2.0) -> 
         argument = negate(argument)
     monotone = kind in ("pos", "max") or argument.nonnegative
     if not argument.convex or not (monotone or argument.concave):
-        raise SpecError(
-            "the DCP rules cannot show that this is convex or concave",
-            advice="max and pos take convex arguments, min and neg concave ones, and the rest affine or non-negative ones.",
+        advice = (
+            "max and pos take convex arguments, min and neg concave ones, and the rest affine or non-negative ones."
         )
-    atom = Atom(kind, argument, math.prod(shape), p)
+        raise SpecError("the DCP rules cannot show that this is convex or concave", advice=advice)
+    depth = 1 + max((atom.depth for atom in argument.atoms), default=0)
+    if depth > MOST_DEPTH:
+        cause = f"functions are nested more than {MOST_DEPTH} deep, which is the limit"
+        raise SpecError(cause, advice="Give max and min all their arguments at once.")
+    atom = Atom(kind, argument, math.prod(shape), p, kind != "max" or argument.nonnegative, depth)
     outputs = coordinates(atom.start + np.arange(atom.outputs).reshape(shape), argument.side)
     return replace(outputs, atoms=(atom,))
 

@@ -16,31 +16,39 @@ from posdsl.compiler.patterns import recognise
 from posdsl.compiler.plan import Choices, Plan, Sample, Terms
 from posdsl.compiler.spaces import CANONICAL, MEAN, DirectedSpace, GaussianSpace, IsingSpace, Space, TableSpace
 from posdsl.grammar.diagnostics import PosdslError, Span, SpecError
+from posdsl.grammar.parser import collector_paused
 
 
 def lower(
     outline: Outline, sample: Sample, columns: Collection[str], params: Mapping[str, float], choices: Choices
 ) -> Plan:
     """Lower the spec. `columns` are all that the data have, and `choices` what has been found so far."""
+    with collector_paused():
+        return _lower(outline, sample, dict.fromkeys(columns), params, choices)
+
+
+def _lower(
+    outline: Outline, sample: Sample, columns: Collection[str], params: Mapping[str, float], choices: Choices
+) -> Plan:
     program = outline.program
 
-    def run(space: Space, found: Choices, earlier: Context | None = None) -> tuple[Context, Stated]:
-        context = Context(
-            program.files, program.start, outline.family, columns, sample.variables, space, sample, found,
-            program.may_be_directed, directed=earlier and earlier.directed,
-        )  # fmt: skip
+    def run(space: Space, found: Choices, directed: Span | None = None) -> tuple[Context, Stated]:
+        context = program.context(outline.family, columns, sample.variables)
+        context.known_space, context.known_sample, context.choices, context.directed = space, sample, found, directed
         return context, run_program(program, context, params)
 
     context, stated = run(_space(outline.family, sample), choices)
     if context.directed:
         space, notes = _directed_space(context)
-        context, stated = run(space, choices, context)
+        context, stated = run(space, choices, context.directed)
         context.notes += notes
+    known = bool(sample.n) or "data" not in stated.reads  # stand-ins for the data prove nothing infeasible
     try:
-        canonical = recognise(context.space, CANONICAL, stated.canonical, stated.supermodular)
+        canonical = recognise(context.space, CANONICAL, stated.canonical, stated.supermodular, known)
         if "learned" in stated.reads and choices.learned is None:  # check step 2 on all that step 1 could learn
-            context, stated = run(context.space, _all_learnable(context.space, canonical, choices), context)
-        mean = _mean_terms(context, stated, canonical, settled="learned" not in stated.reads or bool(choices.learned))
+            context, stated = run(context.space, _all_learnable(context.space, canonical, choices), context.directed)
+            known = False
+        mean = _mean_terms(context, stated, canonical, known)
         if isinstance(context.space, DirectedSpace):
             _check_rows(context.space, canonical)
     except PosdslError as error:
@@ -80,7 +88,7 @@ def _all_learnable(space: Space, canonical: Terms, choices: Choices) -> Choices:
 
 
 def _mean_terms(context: Context, stated: Stated, canonical: Terms, settled: bool) -> Terms | None:
-    """Unless `settled`, the terms only stand in for those on the learned graph, and may contradict one another."""
+    """Unless `settled`, the terms rest on stand-ins for the data or the learned graph, and may conflict."""
     terms, notes = mixing.drop_implied(context.space, canonical, stated.mean) if stated.mean else ([], [])
     context.notes += notes
     if not terms:

@@ -39,10 +39,10 @@ def drop_implied(space: Space, canonical: Terms, mean: Sequence[Term]) -> tuple[
         if term.relation != "<=" or (needed.size and needed.all()):
             kept.append(term)
             continue
-        lines.append(term.span.line)
+        lines.append(term.span.where)
         if needed.any():
             kept.append(replace(term, expr=ex.take(term.expr, np.flatnonzero(needed))))
-    return kept, [f"{reason} Sigma >= 0, so line {line} needs no step of its own." for line in lines[:1]]
+    return kept, [f"{reason} Sigma >= 0, so {line} needs no step of its own." for line in lines[:1]]
 
 
 def with_symmetry(canonical: Terms, mean: Sequence[Term]) -> list[Term]:
@@ -77,12 +77,14 @@ def check_mixed_convex(space: Space, canonical: Terms, mean: Sequence[Term]) -> 
     shared = np.intersect1d(A[[row]].indices, B[[column]].indices)[0]
     first = a_spans[int(np.searchsorted(a_starts, row, side="right")) - 1]
     second = b_spans[int(np.searchsorted(b_starts, column, side="right")) - 1]
+    is_included = first.source.included or second.source.included
+    lines = f"L{first.where[1:]} and {second.where}" if is_included else f"Lines {first.line} and {second.line}"
     raise SpecError(
         "this model is not mixed convex",
         second,
-        f"Lines {first.line} and {second.line} both restrict {space.place(shared)}, one in {space.symbols[CANONICAL]} "
+        f"{lines} both restrict {space.place(shared)}, one in {space.symbols[CANONICAL]} "
         f"and one in {space.symbols[MEAN]}, so step 2 could undo step 1.\n"
-        f"Constrain each entry on one side only, or turn line {first.line} into a penalty.",
+        f"Constrain each entry on one side only, or turn {first.where} into a penalty.",
         related=[first],
     )
 

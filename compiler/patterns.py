@@ -52,7 +52,7 @@ def recognise(
         found.floor[fixed] = found.ceiling[fixed] = 0.0
     for relation in ("<=", "=="):
         if terms := [term for term in sources if term.relation == relation]:
-            _sort_constraints(found, terms, equal=relation == "==")
+            _sort_constraints(found, terms, relation == "==", check)
     if penalties := [term for term in sources if term.relation == PENALTY]:
         _sort_penalties(found, penalties)
     classes = _merge(found) if found.ties or found.fused else None
@@ -60,7 +60,8 @@ def recognise(
         found.floor, found.ceiling = classes.floor[classes.labels], classes.ceiling[classes.labels]
     general = to_epigraph_form(size, found.rows, found.costs) if found.rows or found.costs else None
     if general:
-        found.features["general"] = min((item[-1] for item in [*found.rows, *found.costs]), key=lambda span: span.line)
+        spans = [row[2] for row in found.rows] + [cost[1] for cost in found.costs]
+        found.features["general"] = min(spans, key=lambda span: span.line)
     if supermodular:
         found.features["supermodular"] = supermodular[0].span
     mirror = _mirror(space, classes.labels) if classes and isinstance(space, GaussianSpace) else None
@@ -87,21 +88,24 @@ def _shapes(matrix: sparse.csr_array, const: Array) -> tuple[Array, Array, Array
     return single, difference, first
 
 
-def _sort_constraints(found: _Found, terms: list[Term], equal: bool) -> None:
+def _sort_constraints(found: _Found, terms: list[Term], equal: bool, check: bool) -> None:
     whole = ex.stack([term.expr for term in terms])
     matrix, const = whole.matrix(), whole.const
     starts = np.cumsum([0, *(term.expr.size for term in terms)])
 
-    def owner(row: int) -> Span:
+    def owner(row: int | np.integer) -> Span:
         return terms[int(np.searchsorted(starts, row, side="right")) - 1].span
 
     settled = (np.diff(matrix.indptr) == 0) | np.isinf(const)
     false = settled & ((np.abs(const) if equal else const) > 1e-14)
-    if false.any():
-        raise NoEstimateError("this constraint is infeasible: no parameter can make it hold", owner(false.argmax()))
+    if check and false.any():
+        advice = "Its parameters cancel, or are fixed by the family, or its bound is infinite. Correct it or remove it."
+        cause = "this constraint is infeasible: no parameter can make it hold"
+        raise NoEstimateError(cause, owner(false.argmax()), advice)
     single, difference, first = _shapes(matrix, const)
     single &= ~settled
-    difference &= equal
+    if not equal and difference.any():
+        difference[difference] = _on_cycles(matrix, first[difference])
     cols, slopes = matrix.indices[first[single]], matrix.data[first[single]]
     bounds = 0.0 - const[single] / slopes
     for limits, narrow, applies in ((found.ceiling, np.minimum, slopes > 0), (found.floor, np.maximum, slopes < 0)):
@@ -115,6 +119,19 @@ def _sort_constraints(found: _Found, terms: list[Term], equal: bool) -> None:
     for t in np.unique(np.searchsorted(starts, np.flatnonzero(rest), side="right") - 1):
         mine, expr = rest[starts[t] : starts[t + 1]], terms[t].expr
         found.rows.append((expr if mine.all() else ex.take(expr, np.flatnonzero(mine)), equal, terms[t].span))
+
+
+def _on_cycles(matrix: sparse.csr_array, first: Array) -> Array:
+    """Which of the rows x <= y that start here are equalities, since others lead from y back to x."""
+    from scipy.sparse.csgraph import connected_components
+
+    smaller = matrix.data[first] < 0
+    ends = matrix.indices[np.array([first + smaller, first + ~smaller])]
+    nodes, which = np.unique(ends, return_inverse=True)
+    below, above = which.reshape(2, -1)
+    graph = sparse.coo_array((np.ones(len(first), dtype=bool), (below, above)), shape=(len(nodes), len(nodes)))
+    labels = connected_components(graph, connection="strong")[1]
+    return labels[below] == labels[above]
 
 
 def _sort_penalties(found: _Found, terms: list[Term]) -> None:
@@ -161,7 +178,8 @@ def _merge(found: _Found) -> Classes | None:
     floor, ceiling = np.full(count, -np.inf), np.full(count, np.inf)
     np.maximum.at(floor, labels, found.floor)
     np.minimum.at(ceiling, labels, found.ceiling)
-    fused, fusion = np.empty((2, 0), dtype=np.int64), np.empty(0)
+    fused: Array = np.empty((2, 0), dtype=np.int64)
+    fusion: Array = np.empty(0)
     if found.fused:
         pairs, weights, span = found.fused
         apart = labels[pairs[0]] != labels[pairs[1]]
@@ -188,9 +206,8 @@ def _mirror(space: GaussianSpace, labels: Array) -> Array | None:
             swap[alike] = alike[::-1]
     if (swap == np.arange(space.d)).all():
         return None
-    mirror = space.blocks(np.arange(space.size))[
-        :, packing.pack(packing.position(swap[:, None], swap, space.d))
-    ].ravel()
+    swapped = packing.pack(packing.position(swap[:, None], swap, space.d))
+    mirror = space.blocks(np.arange(space.size))[:, swapped].ravel()
     return mirror if (labels[mirror] == labels).all() else None
 
 
@@ -201,6 +218,5 @@ def _check_bounds(space: Space, side: str, terms: Terms) -> None:
         k, labels = int(crossed[0]), terms.merged.labels
         spans = terms.spans_at(*np.flatnonzero(labels == labels[k]))[-6:]
         cause = f"{space.entry(side, k)} must be at least {terms.floor[k]:g} and at most {terms.ceiling[k]:g}"
-        raise NoEstimateError(
-            f"the constraints are infeasible: {cause}", spans[-1], "Relax one of them.", related=spans
-        )
+        last = spans[-1] if spans else terms.sources[-1].span
+        raise NoEstimateError(f"the constraints are infeasible: {cause}", last, "Relax one of them.", related=spans)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from posdsl.compiler import expressions as ex
-from posdsl.compiler.expressions import ATOM, Expr
+from posdsl.compiler.expressions import ATOM, Atom, Expr
 from posdsl.compiler.plan import PENALTY, Term
 from posdsl.grammar.diagnostics import Span, SpecError
 
@@ -32,10 +32,7 @@ def constraint_terms(expr: Expr, relation: str, span: Span) -> Iterator[Term]:
     if expr.atoms and expr.nonnegative and not expr.const.any():
         yield from _vanishing(expr, span)
     elif len(expr.atoms) == 1 and expr.atoms[0].kind in ("abs", "pos", "max") and _is_plain_bound(expr):
-        atom = expr.atoms[0]
-        bound = ex.constant(np.tile(expr.const / expr.vals, atom.argument.size // atom.outputs))
-        for slope in {"abs": (1, -1), "pos": (1, 0), "max": (1,)}[atom.kind]:
-            yield from constraint_terms(ex.add(ex.scale(ex.stack([atom.argument]), slope), bound), "<=", span)
+        yield from _unwrapped(expr, span)
     else:
         yield Term(expr, relation, span)
 
@@ -48,10 +45,23 @@ def penalty_terms(expr: Expr, span: Span) -> Iterator[Term]:
     if infinite.any():
         forced = _without_zeros(replace(expr, vals=np.where(infinite, 1.0, 0.0), const=np.zeros(1)))
         if not forced.nonnegative:
-            raise SpecError("an infinite weight must fall on a term that cannot be negative, such as abs or pos")
+            raise SpecError("an infinite weight must fall on a term that cannot be negative", advice="Use abs or pos.")
         yield from _vanishing(forced, span)
         expr = replace(expr, vals=np.where(infinite, 0.0, expr.vals))
+    for atom in expr.atoms:
+        expr = _as_hinge(expr, atom) if atom.kind == "max" else expr
     yield Term(_without_zeros(expr), PENALTY, span)
+
+
+def _as_hinge(expr: Expr, atom: Atom) -> Expr:
+    """max(f, g) = g + pos(f - g) for linear f and g, which finds the golazo penalty in max(L x, U x)."""
+    if atom.argument.size != 2 * atom.outputs or atom.argument.atoms or atom.argument.const.any():
+        return expr
+    mine = expr.cols // ATOM == atom.start // ATOM
+    weights = np.bincount(expr.cols[mine] - atom.start, expr.vals[mine], atom.outputs)
+    f, g = (ex.take(atom.argument, half) for half in np.arange(atom.argument.size).reshape(2, -1))
+    hinge = ex.add(g, ex.apply("pos", ex.subtract(f, g), f.shape))
+    return ex.add(replace(expr, vals=np.where(mine, 0.0, expr.vals)), ex.total(ex.scale(hinge, weights)))
 
 
 def _without_zeros(expr: Expr) -> Expr:
@@ -64,12 +74,25 @@ def _without_zeros(expr: Expr) -> Expr:
 
 
 def _is_plain_bound(expr: Expr) -> bool:
-    """Whether row r is a multiple of output r of the only atom, plus a constant."""
-    atom = expr.atoms[0]
+    """Whether row r is a multiple of output r of the only atom, plus an affine part that is small enough to repeat."""
+    atom, curved = expr.atoms[0], expr.cols >= ATOM
     each = np.arange(atom.outputs)
-    return (
-        expr.size == atom.outputs and np.array_equal(expr.rows, each) and np.array_equal(expr.cols, atom.start + each)
-    )
+    if expr.size != atom.outputs or (atom.argument.size > 2 * atom.outputs and not curved.all()):
+        return False
+    return np.array_equal(expr.rows[curved], each) and np.array_equal(expr.cols[curved], atom.start + each)
+
+
+def _unwrapped(expr: Expr, span: Span) -> Iterator[Term]:
+    """A maximum of several pieces is below a bound where each piece is."""
+    atom, flat = expr.atoms[0], expr.cols < ATOM
+    rest = Expr((expr.size,), expr.rows[flat], expr.cols[flat], expr.vals[flat], expr.const, expr.side)
+    each = np.arange(atom.argument.size) % atom.outputs
+    if flat.any():
+        rest = ex.take(ex.scale(rest, 1 / expr.vals[~flat]), each)
+    else:
+        rest = ex.constant((expr.const / expr.vals)[each])
+    for slope in {"abs": (1, -1), "pos": (1, 0), "max": (1,)}[atom.kind]:
+        yield from constraint_terms(ex.add(ex.scale(ex.stack([atom.argument]), slope), rest), "<=", span)
 
 
 def _vanishing(expr: Expr, span: Span) -> Iterator[Term]:

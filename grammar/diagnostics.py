@@ -12,6 +12,13 @@ from typing import Any, NamedTuple
 
 _WIDTH = 140  # characters of a long line that an error shows
 
+# What papers and other packages call things, where the spelling is no guide.
+_ALIASES = {
+    **dict.fromkeys(("θ", "ω", "theta", "omega", "precision"), "k"),
+    **{"σ": "sigma", "λ": "lambda", "μ": "mu", "ξ": "xi", "tr": "trace", "diag": "diagonal", "l1": "lasso"},
+    **{"normal": "gaussian", "pearson": "correlation", "cor": "correlation", "cov": "covariance"},
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
@@ -20,6 +27,7 @@ class Source:
     name: str
     text: str = field(repr=False)
     folder: Path = Path()
+    included: bool = False
 
     @cached_property
     def lines(self) -> list[str]:
@@ -37,6 +45,11 @@ class Span(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.source.name}:{self.line}:{self.column}"
+
+    @property
+    def where(self) -> str:
+        """The line for a sentence, with its file unless that is the spec itself."""
+        return f"line {self.line}" + f" of {Path(self.source.name).name}" * self.source.included
 
     def to(self, other: Span) -> Span:
         return Span(self.source, self.line, self.column, other.end_line, other.end_column)
@@ -93,6 +106,10 @@ class SpecError(PosdslError):
     """A fault in the spec or in the call."""
 
 
+class LibraryError(SpecError):
+    """A file of definitions, which is sound as far as it goes, was given in place of a spec."""
+
+
 class DataError(PosdslError):
     """A fault in a file or a table that the model reads."""
 
@@ -113,7 +130,8 @@ class CertificateError(PosdslError):
 def suggest(name: str, known: Iterable[str]) -> str:
     """Advice that names the nearest of the known names, or nothing where none is near."""
     folded = {candidate.casefold(): candidate for candidate in known}
-    near = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.6)
+    key = name.casefold()[:100]
+    near = [_ALIASES[key]] if _ALIASES.get(key) in folded else difflib.get_close_matches(key, folded, n=1, cutoff=0.6)
     return f"Did you mean {spell(folded[near[0]])}?" if near else ""
 
 

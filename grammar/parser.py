@@ -2,135 +2,153 @@
 
 from __future__ import annotations
 
+import gc
+import re
 import threading
-import unicodedata
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedToken
-from lark.lark import PostLex
+from lark import Lark, Token, Transformer, UnexpectedToken
 
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import Source, Span, SpecError, suggest
+from posdsl.grammar.lexer import CLOSERS, KEYWORDS, Scan, Tokens, quoting
 
 MOST_CHARACTERS = 8_000_000
-MOST_NESTING = 50
+MOST_TOKENS = 2_000_000
 
-_CLOSERS = {"(": ")", "[": "]", "{": "}"}
-_TYPESET = {"−": "-", "–": "-", "‐": "-", "‑": "-", "×": "*", "·": "*", "⋅": "*", "\u200b": " ", "\ufeff": " "}
-_OPERATORS = {"≤": "<=", "⩽": "<=", "≦": "<=", "≥": ">=", "⩾": ">=", "≧": ">=", "≠": "!=", "—": "--", "→": "->"}
-_KEYWORDS = "family data variables statistic groups include param let penalty select for define".split()  # noqa: SIM905
-_STRAY = {
-    **dict.fromkeys("\"'“”„‘’‚", 'Close the quotation on the same line, with ".'),
-    "^": "For a square, write sum_squares(x).",
-    ";": "Write one statement on each line.",
-    "∞": "Type inf.",
-    "∪": "Type | for a union.",
-    "∩": "Type & for an intersection.",
-    "∈": "Type in.",
-    "!": "Type ~G for the pairs outside G.",
-    ":": "Write a block in braces, and a grid as linspace(a, b, n).",
+_SPELLINGS = {"≤": "<=", "⩽": "<=", "≦": "<=", "≥": ">=", "⩾": ">=", "≧": ">=", "≠": "!=", "—": "--", "→": "->"}
+_LEVELS = {"COMPARE": 0, "LINK": 1, "|": 2, "&": 3, "+": 4, "-": 4, "*": 5, "/": 5}
+_FORMS = {
+    "family": "family gaussian",
+    "data": 'data "file.csv"',
+    "variables": "variables [a, b, c]",
+    "statistic": "statistic correlation",
+    "groups": 'groups "column"',
+    "include": 'include "library.pos"',
+    "param": "param rho = 0.1",
+    "let": "let G = chain(all)",
+    "penalty": "penalty lasso(0.1)",
+    "select": "select rho in GRID by bic",
+    "for": "for v in LIST { ... }",
+    "define": "define name(a, b = 1) { ... }",
 }
-_QUOTE = 'Put a path, or a name with such characters, in quotes: "a.b".'
-_lock = threading.Lock()  # the cached parser holds the state of one parse
+_SLIPS = {  # by the character before the unexpected one, that one, and the next
+    r".=<": "Type <=.",
+    r".=>": "Type >=.",
+    r"\*\*.?": "For a square, write sum_squares(x).",
+    r"\d,\d": "Write a decimal point, as in 0.5.",
+    r"//.?|.//": "A comment starts with #.",
+}
+_lock = threading.Lock()  # the cached builder holds the source of one parse
 
 
 def parse(source: Source) -> tuple[syntax.Node, ...]:
     """The statements of a spec."""
-    if len(source.text) > MOST_CHARACTERS:
-        cause = f"the spec has {len(source.text):,} characters, and the limit is {MOST_CHARACTERS:,}"
-        raise SpecError(cause, advice='Use entry sets, such as graph("edges.csv"), or a loop.', place=source.name)
-    with _lock:
-        parser, builder, brackets = _machinery()
-        builder.source = brackets.source = source
+    _check_size(source)
+    scan = Scan(source)
+    with _lock, collector_paused():
+        parser, builder = _machinery()
+        builder.source = source
         try:
-            statements: Any = parser.parse(_plain(source.text))
-        except UnexpectedCharacters as error:
-            character = source.text[error.pos_in_stream or 0]
-            span = Span(source, error.line, error.column, error.line, error.column + 1)
-            raise SpecError(f"{character!r} has no meaning here", span, _STRAY.get(character, _QUOTE)) from None
+            statements: Any = parser.parse(scan)
         except UnexpectedToken as error:
-            raise _unexpected(source, error, brackets.open) from None
+            raise _unexpected(scan, error.token) from None
     return statements
 
 
-def _plain(text: str) -> str:
-    """The text as the lexer sees it, character for character."""
-    if text.isascii():
-        return text
-    marks = {c: "a" for c in set(text) if unicodedata.category(c).startswith("M") or c in "\u200c\u200d"}
-    return text.translate(str.maketrans(marks | _TYPESET))
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """A long spec makes millions of small objects and no cycles, and Python would search them again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def _check_size(source: Source) -> None:
+    size, what, most = len(source.text), "characters", MOST_CHARACTERS
+    if MOST_TOKENS < size <= most:
+        tokens = re.findall(r"""(#.*)|"[^"\n]*"|[\w.]+|[<>=]=|-[->]|[\S\n]""", source.text)
+        size, what, most = tokens.count(""), "names, numbers and signs", MOST_TOKENS
+    if size > most:
+        cause = f"the spec has {size:,} {what}, and the limit is {most:,}"
+        raise SpecError(cause, advice='Use entry sets, such as graph("edges.csv"), or a loop.', place=source.name)
 
 
 @cache
-def _machinery() -> tuple[Lark, _Builder, _Brackets]:
-    builder, brackets = _Builder(), _Brackets()
+def _machinery() -> tuple[Lark, _Builder]:
+    builder = _Builder()
     grammar = Path(__file__).with_name("posdsl.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", transformer=builder, postlex=brackets), builder, brackets
+    return Lark(grammar, parser="lalr", lexer=Tokens, transformer=builder), builder
 
 
-def _span(source: Source, token: Any) -> Span:
-    return Span(source, token.line, token.column, token.end_line, token.end_column)
+def _unexpected(scan: Scan, token: Token) -> SpecError:
+    span = scan.span(token)
+    line = scan.source.lines[span.line - 1]
+    if scan.unclosed:
+        opener = scan.unclosed[-1]
+        starts_line = span.line != opener.line and not line[: span.column - 1].strip()
+        if token.type == "$END" or (opener != "{" and starts_line):
+            advice = f"Add the missing {CLOSERS[opener]}" + ", or a comma if the list goes on" * (opener != "{")
+            return SpecError(f"this {opener} is never closed", scan.span(opener), f"{advice}.")
+    if token.type not in ("$END", "_NEWLINE"):
+        return SpecError(f"unexpected {span.text}", span, _advice(token, span, bool(scan.unclosed)))
+    end = span.end_column if token.type == "$END" and span.text else span.column
+    form = _FORMS.get("".join(line.split()[:1]))
+    advice = "Finish it on this line; a statement goes on to the next line only inside brackets."
+    advice += f"\nWrite it as: {form}" * bool(form)
+    return SpecError("the statement is incomplete", Span(scan.source, span.line, end, span.line, end + 1), advice)
 
 
-def _unexpected(source: Source, error: UnexpectedToken, unclosed: list[Token]) -> SpecError:
-    token = error.token
-    span = _span(source, token)
-    ended = token.type in ("$END", "_NEWLINE")
-    if unclosed and (token.type == "$END" or (unclosed[-1] != "{" and _starts_line(span, unclosed[-1]))):
-        opener = unclosed[-1]
-        advice = f"Add the missing {_CLOSERS[opener]}, or a comma if the list goes on."
-        return SpecError(f"this {opener} is never closed", _span(source, opener), advice)
-    if ended:
-        end = span.end_column if token.type == "$END" else span.column
-        advice = "Finish it on this line; a statement goes on to the next line only inside brackets."
-        return SpecError("the statement is incomplete", Span(source, span.line, end, span.line, end + 1), advice)
-    before = source.lines[span.line - 1][: span.column - 1].split()
+def _advice(token: Token, span: Span, in_brackets: bool) -> str:
+    line = span.source.lines[span.line - 1]
+    before, around = line[: span.column - 1].split(), f" {line}"[span.column - 1 : span.column + 2]
+    first = before[0] if before else ""
+    if slip := next((advice for pattern, advice in _SLIPS.items() if re.fullmatch(pattern, around)), None):
+        return slip
+    if len(before) == 1 and first not in KEYWORDS and (nearest := suggest(first, KEYWORDS)):
+        return nearest
+    if token.type in ("NAME", "NUMBER", "STRING", "ENTRY") and (
+        in_brackets or first not in _FORMS or first == "penalty"
+    ):
+        return f"A comma, an operator or a line break may be missing. {quoting(span)}"
+    if token in CLOSERS.values() and not in_brackets:
+        return "No bracket is open here. Remove this one, or add the one that it closes."
+    if first in _FORMS and not in_brackets:
+        return f"Write it as: {_FORMS[first]}"
     if token == "=":
-        advice = "Write == for a constraint, <= or >= for a bound, and `let name = ...` to name a value."
-    elif token.type == "COMPARE":
-        advice = "Make one comparison in a statement, spelt <=, >= or ==."
-    elif len(before) == 1 and before[0] not in _KEYWORDS and suggest(before[0], _KEYWORDS):
-        advice = suggest(before[0], _KEYWORDS)
-    elif before[:1] == ["select"]:
-        advice = "Write it as: select rho in GRID by bic"
-    elif token.type in ("NAME", "NUMBER", "STRING"):
-        advice = f"A comma, an operator or a line break may be missing. {_QUOTE}"
-    else:
-        advice = "A name, a number or a bracket may be missing before it."
-    return SpecError(f"unexpected {span.text}", span, advice)
+        return "Write == for a constraint, <= or >= for a bound, and `let name = ...` to name a value."
+    if token == "|":
+        return "For an absolute value, write abs(x)."
+    return "A name, a number or a bracket may be missing before it."
 
 
-def _starts_line(span: Span, opener: Token) -> bool:
-    return span.line != opener.line and not span.source.lines[span.line - 1][: span.column - 1].strip()
-
-
-class _Brackets(PostLex):
-    """Matches brackets, and drops the line breaks inside round and square ones."""
-
-    always_accept = ("_NEWLINE",)
-    source: Source
-    open: list[Token]
-
-    def process(self, stream: Iterator[Token]) -> Iterator[Token]:
-        self.open = []
-        for token in stream:
-            if token.type == "_NEWLINE" and self.open and self.open[-1] != "{":
-                continue
-            if token.type in ("RPAR", "RSQB", "RBRACE") and self.open and token != _CLOSERS[self.open[-1]]:
-                opener = self.open[-1]
-                cause = f"this {opener} is closed by {token}"
-                raise SpecError(cause, _span(self.source, opener), f"Close it with {_CLOSERS[opener]}.")
-            yield token
-            if token.type in ("RPAR", "RSQB", "RBRACE"):
-                self.open.pop()
-            elif token.type in ("LPAR", "LSQB", "LBRACE"):
-                self.open.append(token)
-                if len(self.open) > MOST_NESTING:
-                    cause = f"brackets are nested more than {MOST_NESTING} deep, which is the limit"
-                    raise SpecError(cause, _span(self.source, token), "Name the inner parts with let.")
+def _grouped(operands: list[syntax.Node], operators: list[Token]) -> syntax.Node:
+    """The tree of operands with an operator between each two, split first at the loosest operators."""
+    if not operators:
+        return operands[0]
+    levels = [_LEVELS.get(operator.type, _LEVELS.get(operator)) or 0 for operator in operators]
+    level = min(levels)
+    cuts = [i for i, each in enumerate(levels) if each == level]
+    signs = [_SPELLINGS.get(operators[i], operators[i].value) for i in cuts]
+    if len(cuts) < len(operators):
+        bounds = zip([0, *(i + 1 for i in cuts)], [*cuts, len(operators)], strict=True)
+        operands = [_grouped(operands[i : j + 1], operators[i:j]) for i, j in bounds]
+    tree = operands[0]
+    if level == _LEVELS["LINK"]:
+        return syntax.Walk(tree.span.to(operands[-1].span), tuple(operands), tuple(signs))
+    for i, sign in enumerate(signs):
+        left, right = operands[i] if level == _LEVELS["COMPARE"] else tree, operands[i + 1]
+        node = syntax.Binary(left.span.to(right.span), sign, left, right)
+        tree = node if left is tree else syntax.Binary(tree.span.to(right.span), "&", tree, node)
+    return tree
 
 
 class _Builder(Transformer):
@@ -143,8 +161,8 @@ class _Builder(Transformer):
         end: Any = last if isinstance(last, Token) else last.span
         return Span(self.source, start.line or 1, start.column or 1, end.end_line, end.end_column)
 
-    def _text(self, token: Token) -> str:
-        return unicodedata.normalize("NFC", self.source.text[token.start_pos : token.end_pos])
+    def _at(self, token: Any) -> Span:
+        return Span(self.source, token.line, token.column, token.line, token.end_column)
 
     def start(self, parts: list[Any]) -> tuple[Any, ...]:
         return tuple(parts)
@@ -179,13 +197,11 @@ class _Builder(Transformer):
     def requirement(self, parts: list[Any]) -> syntax.Node:
         return syntax.Requirement(parts[0].span, parts[0])
 
-    def binary(self, parts: list[Any]) -> syntax.Node:
-        left, operator, right = parts
-        return syntax.Binary(left.span.to(right.span), _OPERATORS.get(operator, str(operator)), left, right)
-
-    def path(self, parts: list[Any]) -> syntax.Node:
-        links = tuple(_OPERATORS.get(link, str(link)) for link in parts[1::2])
-        return syntax.Walk(self._over(parts[0], parts[-1]), tuple(parts[::2]), links)
+    def operation(self, parts: list[Any]) -> syntax.Node:
+        if len(parts) == 3 and parts[1].type != "LINK":
+            left, operator, right = parts
+            return syntax.Binary(left.span.to(right.span), _SPELLINGS.get(operator, operator.value), left, right)
+        return _grouped(parts[::2], parts[1::2])
 
     def unary(self, parts: list[Any]) -> syntax.Node:
         return syntax.Unary(self._over(*parts), str(parts[0]), parts[1])
@@ -196,8 +212,21 @@ class _Builder(Transformer):
     def index(self, parts: list[Any]) -> syntax.Node:
         return syntax.Index(self._over(parts[0], parts[3]), parts[0], parts[2])
 
+    def entry(self, parts: list[Any]) -> syntax.Node:
+        span, text = self._at(parts[0]), parts[0].value
+        bracket, comma = text.index("["), text.index(",")
+        second = comma + 1 + (text[comma + 1] == " ")
+        row, column = self._word(span, bracket + 1, comma), self._word(span, second, len(text) - 1)
+        return syntax.Index(span, self._word(span, 0, bracket), (row, column))
+
+    def _word(self, whole: Span, start: int, end: int) -> syntax.Node:
+        source, line, column = whole[:3]
+        span = Span(source, line, column + start, line, column + end)
+        text = source.lines[line - 1][column + start - 1 : column + end - 1]
+        return syntax.Name(span, text) if text.isidentifier() else syntax.String(span, text[1:-1])
+
     def keyword(self, parts: list[Any]) -> syntax.Node:
-        return syntax.Keyword(self._over(*parts), self._text(parts[0]), parts[1])
+        return syntax.Keyword(self._over(*parts), parts[0].value, parts[1])
 
     def listing(self, parts: list[Any]) -> syntax.Node:
         return syntax.Listing(self._over(parts[0], parts[2]), parts[1])
@@ -206,10 +235,10 @@ class _Builder(Transformer):
         return syntax.Unary(self._over(parts[0], parts[2]), "()", parts[1])
 
     def number(self, parts: list[Any]) -> syntax.Node:
-        return syntax.Number(_span(self.source, parts[0]), float(parts[0]))
+        return syntax.Number(self._at(parts[0]), float(parts[0]))
 
     def string(self, parts: list[Any]) -> syntax.Node:
-        return syntax.String(_span(self.source, parts[0]), self._text(parts[0])[1:-1])
+        return syntax.String(self._at(parts[0]), parts[0].value[1:-1])
 
     def name(self, parts: list[Any]) -> syntax.Name:
-        return syntax.Name(_span(self.source, parts[0]), self._text(parts[0]))
+        return syntax.Name(self._at(parts[0]), parts[0].value)

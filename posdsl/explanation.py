@@ -47,93 +47,111 @@ def outline_of(job: Job) -> str:
 
 
 def explain(job: Job) -> str:
-    plan, sample = job.plan(), job.dataset.sample
-    lines = [
-        f"Family {job.outline.family}: {counted(plan.space.d, 'variable')}, "
-        + (f"n = {sample.n:,.10g}" if sample.n else "no data")
-    ]
-    if job.outline.family == "gaussian":
-        lines.append(
-            f"S is the {job.outline.statistic.name} matrix"
-            + f" of each group: {listing(sample.groups)}" * bool(sample.groups)
-        )
-    lines += [f"param {name} = {value:g}" for name, value in plan.parameters.items()]
-    for selection in plan.selections:
-        grid = "a grid from the data" if selection.grid is None else counted(len(selection.grid), "value")
-        lines.append(
-            f"Line {selection.span.line} runs the plan for {grid} of {selection.param}, and chooses by {selection.criterion}."
-        )
-    if plan.search:
-        lines.append(
-            f"Line {plan.search.span.line} searches for the {plan.search.target}; the plan shows where the search starts."
-        )
-    steps = planned_steps(job, plan)
+    plan = job.plan()
+    lines, steps = _heading(job, plan), planned_steps(job, plan)
     for k, step in enumerate(steps):
-        lines += ["", f"Step {step.number}, on the {step.side} side", *_mathematics(step), *_sources(step)]
-        lines += _routing(step, _solvers(job, steps, k))
+        lines += ["", f"Step {step.number}, on the {step.side} side", *_objective(step)]
+        lines += _labelled("subject to", _constraints(step)) + _labelled("from", _sources(step))
+        lines += _labelled("backend", _routing(step, _solvers(job, steps, k)))
     if "learned" in plan.reads:
         lines += ["", "learned is the graph that step 1 finds; here it stands for every pair that step 1 leaves free."]
     return "\n".join([*lines, *(f"\n{note}" for note in plan.notes)])
 
 
-def _mathematics(step: Step) -> list[str]:
-    space, terms, side = step.space, step.terms, step.side
-    structural = np.zeros(space.size, dtype=bool)
-    structural[space.structural_zeros()] = side == CANONICAL
+def _labelled(label: str, lines: list[str]) -> list[str]:
+    return [f"  {label * (not k):<12}{line}" for k, line in enumerate(lines)]
 
-    def where(marks: Array) -> str:
-        at = np.flatnonzero(marks)
-        shown = [space.entry(side, k) for k in at[: 3 if len(at) <= 3 else 1]]
-        return f"for x = {listing(shown)}" + f" and {len(at) - 1:,} more" * (len(at) > 3)
 
-    objective = _OBJECTIVES[space.kind, side] + ", averaged over the groups by size" * bool(step.sample.groups)
-    lines, paid = [f"  minimise    {objective}"], ((terms.lower != 0) | (terms.upper != 0)) & ~terms.zeros
-    slopes = np.unique(np.array([terms.lower[paid], terms.upper[paid]]).T @ [1, 1j])
+def _heading(job: Job, plan: Plan) -> list[str]:
+    sample = job.dataset.sample
+    size = f"n = {sample.n:,.10g}" if sample.n else "no data"
+    lines = [f"Family {job.outline.family}: {counted(plan.space.d, 'variable')}, {size}"]
+    if job.outline.family == "gaussian":
+        groups = f" of each group: {listing(sample.groups)}" * bool(sample.groups)
+        is_given = bool(sample.n) and job.dataset.rows is None and job.outline.statistic.name == "covariance"
+        lines.append(f"S is the {'given' if is_given else job.outline.statistic.name} matrix{groups}")
+    lines += [f"param {name} = {value:g}" for name, value in plan.parameters.items()]
+    for each in plan.selections:
+        grid = "a grid from the data" if each.grid is None else counted(len(each.grid), "value")
+        lines.append(f"The plan runs for {grid} of {each.param}, and {each.span.where} chooses by {each.criterion}.")
+    if search := plan.search:
+        lines.append(f"The plan shows where {search.span.where} starts its search for the {search.target}.")
+    return lines
+
+
+def _where(step: Step, marks: Array) -> str:
+    at = np.flatnonzero(marks)
+    shown = [step.space.entry(step.side, k) for k in at[: 3 if len(at) <= 3 else 1]]
+    return f"for x = {listing(shown)}" + f" and {len(at) - 1:,} more" * (len(at) > 3)
+
+
+def _objective(step: Step) -> list[str]:
+    terms, penalties = step.terms, []
+    paid = ((terms.lower != 0) | (terms.upper != 0)) & ~terms.zeros
+    slopes = np.unique(terms.lower[paid] + 1j * terms.upper[paid])
     if len(slopes) > 4:
-        lines.append(f"              + max(L x, U x) {where(paid)}, each with its own L and U")
+        penalties.append(f"max(L x, U x) {_where(step, paid)}, each with its own L and U")
     for pair in slopes if len(slopes) <= 4 else ():
-        low, high = pair.real, pair.imag
+        low, high = pair.real + 0.0, pair.imag + 0.0
         term = f"{high:g} |x|" if low == -high else f"{high:g} x" if low == high else f"max({low:g} x, {high:g} x)"
-        lines.append(f"              + {term} {where(paid & (terms.lower == low) & (terms.upper == high))}")
+        penalties.append(f"{term} {_where(step, paid & (terms.lower == low) & (terms.upper == high))}")
     if terms.classes and len(fusion := terms.classes.fusion):
         weights = f"{fusion[0]:g}" if np.ptp(fusion) == 0 else f"({fusion.min():g} to {fusion.max():g})"
-        lines.append(f"              + {weights} |x - twin| for {counted(len(fusion), 'pair')} of twins")
+        penalties.append(f"{weights} |x - twin| for {counted(len(fusion), 'pair')} of twins")
     if terms.general and terms.general.cost.any():
-        lines.append("              + general convex penalties")
-    rules = []
-    open_above, open_below = terms.ceiling == np.inf, terms.floor == -np.inf
-    signs = {
-        "x = 0": terms.zeros & ~structural,
-        "x <= 0": (terms.ceiling == 0) & open_below,
-        "x >= 0": (terms.floor == 0) & open_above,
-    }
-    rest = ~(open_above & open_below) & ~structural & ~np.logical_or.reduce(list(signs.values()))
-    rules += [
-        f"{rule} {where(marks)}" for rule, marks in (signs | {"lower <= x <= upper": rest}).items() if marks.any()
-    ]
+        penalties.append("general convex penalties")
+    loss = _OBJECTIVES[step.space.kind, step.side] + ", averaged over the groups by size" * bool(step.sample.groups)
+    return _labelled("minimise", [loss, *(f"+ {penalty}" for penalty in penalties)])
+
+
+def _constraints(step: Step) -> list[str]:
+    space, terms = step.space, step.terms
+    structural = np.zeros(space.size, dtype=bool)
+    structural[space.structural_zeros()] = step.side == CANONICAL
+    rules = _bounds(step, structural)
     if space.kind == "directed":
         rules.append(f"Lambda is zero outside {counted(int((~structural).sum()), 'arc')}")
     if terms.classes and (sizes := np.bincount(terms.classes.labels)).max() > 1:
-        mirrored = ", which make a full symmetry" * (terms.mirror is not None)
-        rules.append(f"{sizes[sizes > 1].sum():,} entries are tied in {(sizes > 1).sum():,} colour classes{mirrored}")
+        count = int((sizes > 1).sum())
+        classes = f"{count:,} colour class{'es' * (count > 1)}"
+        mirrored = ", making a full symmetry" * (terms.mirror is not None)
+        rules.append(f"{sizes[sizes > 1].sum():,} entries are tied in {classes}{mirrored}")
     if terms.supermodular and isinstance(space, TableSpace):
-        count = len(elementary(space, terms).signs) if space.cells <= 2**14 else 0
-        rules.append(
-            f"log p(x) + log p(x + e_i + e_j) >= log p(x + e_i) + log p(x + e_j){f': {count:,} elementary imsets' * bool(count)}"
-        )
+        imsets = f": {len(elementary(space, terms).signs):,} elementary imsets" if space.cells <= 2**14 else ""
+        rules.append(f"log p(x) + log p(x + e_i + e_j) >= log p(x + e_i) + log p(x + e_j){imsets}")
     if general := terms.general:
         rules.append(f"{counted(len(general.b), 'general row')} and {counted(len(general.cones), 'cone')}")
-    return lines + [f"  {'subject to' * (not k):<12}{rule}" for k, rule in enumerate(rules)]
+    return rules
+
+
+def _bounds(step: Step, structural: Array) -> list[str]:
+    floor, ceiling = step.terms.floor, step.terms.ceiling
+    open_above, open_below = ceiling == np.inf, floor == -np.inf
+    rules = {
+        "x = 0": step.terms.zeros & ~structural,
+        "x <= 0": (ceiling == 0) & open_below,
+        "x >= 0": (floor == 0) & open_above,
+    }
+    rest = ~(open_above & open_below) & ~structural & ~np.logical_or.reduce(list(rules.values()))
+    for _ in range(4):  # the first few intervals are written out
+        if rest.any():
+            low, high = floor[rest.argmax()], ceiling[rest.argmax()]
+            marks = rules[_interval(low, high)] = rest & (floor == low) & (ceiling == high)
+            rest = rest & ~marks
+    rules["lower <= x <= upper"] = rest
+    return [f"{rule} {_where(step, marks)}" for rule, marks in rules.items() if marks.any()]
+
+
+def _interval(low: float, high: float) -> str:
+    if low == high:
+        return f"x = {low:.10g}"
+    return f"x >= {low:.10g}" if high == np.inf else f"{low:.10g} <= " * bool(low > -np.inf) + f"x <= {high:.10g}"
 
 
 def _sources(step: Step) -> list[str]:
-    spans = sorted(step.terms.spans, key=lambda span: (span.source.name, span.line))
-    several = len({span.source for span in spans}) > 1
-    shown = [
-        f"{f'{span.source.name}:' if several else 'line '}{span.line}: {span.text}" for span in spans[:_MOST_LINES]
-    ]
-    shown += [f"and {len(spans) - _MOST_LINES:,} more"] * (len(spans) > _MOST_LINES)
-    return [f"  {'from' * (not k):<12}{line}" for k, line in enumerate(shown)]
+    spans = sorted(step.terms.spans, key=lambda span: (span.source.included, span.source.name, span.line))
+    shown = [f"{span.where}: {span.text}" for span in spans[:_MOST_LINES]]
+    return shown + [f"and {len(spans) - _MOST_LINES:,} more"] * (len(spans) > _MOST_LINES)
 
 
 def _routing(step: Step, solvers: list[Solver]) -> list[str]:
@@ -145,4 +163,4 @@ def _routing(step: Step, solvers: list[Solver]) -> list[str]:
             reasons.append(f"{solver.name} declines: {refusal}")
     if accepting[1:]:
         reasons.append(f"if it fails its certificate: {', then '.join(accepting[1:])}")
-    return [f"  backend     {accepting[0] if accepting else 'none'}", *(" " * 14 + reason for reason in reasons)]
+    return [accepting[0] if accepting else "none", *reasons]

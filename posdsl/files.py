@@ -62,9 +62,8 @@ def aligned(source: reading.Matrix | reading.Vector, variables: tuple[str, ...])
     if source.names is None:
         if len(source.values) != len(variables):
             cause = f"this is for {len(source.values)} variables, but the model has {len(variables)}"
-            raise DataError(
-                cause, advice="Label the entries, or give exactly the model's variables.", place=source.origin
-            )
+            advice = "Label the entries, or give exactly the model's variables."
+            raise DataError(cause, advice=advice, place=source.origin)
         return source.values
     places = {name: i for i, name in enumerate(source.names)}
     if missing := [name for name in variables if name not in places]:

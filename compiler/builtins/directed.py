@@ -33,7 +33,7 @@ def acyclic_order(arcs: Array, variables: Sequence[str]) -> tuple[int, ...]:
 
 def declare_dag(context: Context, graph: Dag) -> None:
     if context.family != "gaussian":
-        raise SpecError("directed models belong to family gaussian")
+        raise SpecError("directed models belong to family gaussian", advice="Write edges as graph(a -- b).")
     context.directed = context.directed or context.span
     context.spend(10 * context.d**2)
     context.dags.append((graph.arcs(context.d), context.span))
@@ -48,9 +48,7 @@ def dag(context: Context, *arcs: Choice) -> Dag:
         elif isinstance(part, tuple):
             part = along(context.indices(part))
         elif isinstance(part, EntrySet):
-            raise SpecError(
-                "dag takes arcs written with ->", advice="For edges without direction, write graph(a -- b)."
-            )
+            raise SpecError("dag takes arcs written with ->", advice="For plain edges, write graph(a -- b).")
         if not isinstance(part, Dag):
             raise mismatch("arcs such as a -> b, a file of them, or an ordering", part)
         parts.append(part.links)
@@ -63,14 +61,15 @@ def dag(context: Context, *arcs: Choice) -> Dag:
 @builtin(families=("gaussian",))
 def cis(context: Context, order: Choice = None, epsilon: float | None = None) -> Constraints:
     if epsilon is not None and (not isinstance(order, Search) or epsilon < 0):
-        raise SpecError("epsilon belongs to cis(search), and cannot be negative")
+        raise SpecError("epsilon belongs to cis(search), and cannot be negative", advice="Remove it.")
     if isinstance(order, Search):
         context.search = plan.Search("ordering", context.span, epsilon)
         order = along(context.choices.order or range(context.d))
     elif order is None or isinstance(order, str | tuple):
         names = context.variables if order is None else (order,) if isinstance(order, str) else order
         order = along(context.indices(names))
-        if missing := [spell(name) for name in context.variables if name not in set(names)]:
+        listed = set(names)
+        if missing := [spell(name) for name in context.variables if name not in listed]:
             advice = "List every variable, or leave the others out on the `variables` line."
             raise SpecError(f"the ordering lacks {listing(missing)}", advice=advice)
     if not isinstance(order, Dag):

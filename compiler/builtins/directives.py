@@ -41,9 +41,8 @@ class Declared:
 
 def _missing_rule(context: Context, missing: str) -> str:
     if missing not in _MISSING:
-        raise SpecError(
-            f"missing cannot be {missing}", advice=suggest(missing, _MISSING) or f"It is one of {listing(_MISSING)}."
-        )
+        advice = suggest(missing, _MISSING) or f"It is one of {listing(_MISSING)}."
+        raise SpecError(f"missing cannot be {missing}", advice=advice)
     if missing == "pairwise" and context.family != "gaussian":
         raise SpecError("missing = pairwise applies to family gaussian only", advice="Write missing = drop.")
     return missing
@@ -57,16 +56,15 @@ def samples(context: Context, path: Text, missing: Word = "drop", centre: bool =
 @DATA.add("covariance", families=("gaussian",))
 def covariance_file(context: Context, path: Text, n: float) -> Data:
     if not 1 <= n < math.inf:
-        raise SpecError("n, the number of observations, must be at least 1")
+        raise SpecError("n, the number of observations, must be at least 1", advice="Give the size of the sample.")
     return Data("covariance", context.path(path), n=n)
 
 
 @DATA.add()
 def counts(context: Context, path: Text, column: Word = "count", missing: Word = "drop") -> Data:
     if context.family == "gaussian":
-        raise SpecError(
-            "counts apply to the discrete families only", advice="Give a Gaussian model one row for each observation."
-        )
+        advice = "Give a Gaussian model one row for each observation."
+        raise SpecError("counts apply to the discrete families only", advice=advice)
     return Data("counts", context.path(path), _missing_rule(context, missing), column=column)
 
 
@@ -104,14 +102,15 @@ def aic(context: Context, refit: bool = False) -> Selection:
 @CRITERIA.add()
 def cv(context: Context, folds: int = 5, refit: bool = False, seed: int = 0) -> Selection:
     if folds < 2 or seed < 0:
-        raise SpecError("cross-validation takes at least 2 folds, and a seed that is not negative")
+        cause = "cross-validation takes at least 2 folds, and a seed that is not negative"
+        raise SpecError(cause, advice="Write cv(folds = 5).")
     return Selection("", None, "cv", context.span, refit=refit, folds=folds, seed=seed)
 
 
 @builtin(families=DISCRETE)
 def levels(context: Context, variables: Names, order: Levels) -> Declared:
     if len(set(order)) < max(2, len(order)):
-        raise SpecError("levels must be distinct, and at least two")
+        raise SpecError("levels must be distinct, and at least two", advice="List each once, the lowest first.")
     if context.family != "ordinal" and len(order) != 2:
         raise SpecError(f"family {context.family} takes two levels", advice="For more, use family ordinal.")
     return Declared(variables, order, context.span)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def false(context: Context) -> bool:
     return False
 
 
-@builtin("inf", "Inf")
+@builtin("inf", "Inf", "∞")
 def inf(context: Context) -> float:
     return math.inf
 
@@ -40,9 +41,10 @@ def matrix(context: Context, path: Text) -> Array:
 
 def _check_grid(a: float, b: float, n: int) -> None:
     if not math.isfinite(a - b):
-        raise SpecError("the ends of a grid must be finite")
+        raise SpecError("the ends of a grid must be finite", advice="To try inf too, write [linspace(a, b, n), inf].")
     if not 1 <= n <= limits.MOST_GRID:
-        raise SpecError(f"a grid has from 1 to {limits.MOST_GRID:,} points, which is the limit")
+        cause = f"a grid has from 1 to {limits.MOST_GRID:,} points, which is the limit"
+        raise SpecError(cause, advice="Twenty points are usually enough.")
 
 
 @builtin()
@@ -55,7 +57,8 @@ def linspace(context: Context, a: float, b: float, n: int) -> Array:
 def geomspace(context: Context, a: float, b: float, n: int) -> Array:
     _check_grid(a, b, n)
     if np.sign(a) * np.sign(b) <= 0:
-        raise SpecError("the ends of geomspace must have the same sign, and neither can be zero")
+        advice = "To try zero too, write [0, geomspace(a, b, n)]."
+        raise SpecError("the ends of geomspace must have the same sign, and neither can be zero", advice=advice)
     return np.geomspace(a, b, n)
 
 
@@ -73,11 +76,15 @@ def trace(context: Context, X: Value) -> Any:
 
 @builtin("abs")
 def absolute(context: Context, x: Numeric) -> Any:
+    if x.atoms and x.nonnegative:
+        return x
     return ex.apply("abs", x, x.shape) if x.side else abs(plain(x))
 
 
 @builtin()
 def pos(context: Context, x: Numeric) -> Any:
+    if x.atoms and x.nonnegative:
+        return x
     return ex.apply("pos", x, x.shape) if x.side else plain(ex.constant(np.maximum(plain(x), 0.0)))
 
 
@@ -93,7 +100,7 @@ def largest(context: Context, x: Numeric, *more: Numeric) -> Any:
     for other in more:
         shape = ex.common_shape(shape, other.shape)
     if not more and not x.size:
-        raise SpecError("there are no entries here, so none is the largest or the smallest")
+        return plain(replace(ex.constant(-math.inf), side=x.side))  # so a bound on none, as on no edges, holds
     varying = [part for part in (x, *more) if part.side or part.const.any()]
     if more and len(varying) == 1 and varying[0].shape == shape:
         return pos(context, varying[0])

@@ -30,11 +30,15 @@ def paired(context: Context, left: Choice, right: Choice) -> Constraints:
         shorter, longer = sorted(lists, key=len)
         cause = f"the lists differ in length, which leaves {listing(map(spell, longer[len(shorter) :]))} without a twin"
         raise SpecError(cause, advice="Twins are paired by position.")
+    if not lists[0]:
+        raise SpecError("these lists are empty", advice="Name at least one pair of twins.")
     twins = np.array([context.indices(side) for side in lists])
-    twins = twins if context.twins is None else np.unique(np.hstack([context.twins, twins]), axis=1)
+    if context.twins is not None:
+        twins = np.array(list(dict.fromkeys(map(tuple, np.hstack([context.twins, twins]).T.tolist())))).T
     variables, counts = np.unique(twins, return_counts=True)
     if (counts > 1).any():
-        raise SpecError(f"{spell(context.variables[variables[counts.argmax()]])} is paired more than once")
+        name = spell(context.variables[variables[counts.argmax()]])
+        raise SpecError(f"{name} is paired more than once", advice="Each variable has at most one twin.")
     context.twins = twins
     return []
 
@@ -46,9 +50,8 @@ def _by_pattern(context: Context, *patterns: str) -> tuple[Names, Names]:
             raise SpecError(f'the pattern "{pattern}" must have exactly one *', advice='For example, "*_T".')
         found.append({m[1]: m[0] for m in map(wildcard(pattern).fullmatch, context.variables) if m})
         if not found[-1]:
-            raise SpecError(
-                f'no variable matches "{pattern}"', advice=f"The variables are {listing(context.variables)}."
-            )
+            advice = f"The variables are {listing(context.variables)}."
+            raise SpecError(f'no variable matches "{pattern}"', advice=advice)
     if shared := set(found[0].values()) & set(found[1].values()):  # as with "*" and "*_after": the longer one wins
         looser = int(len(patterns[1]) < len(patterns[0]))
         found[looser] = {stem: name for stem, name in found[looser].items() if name not in shared}
@@ -60,9 +63,8 @@ def _by_pattern(context: Context, *patterns: str) -> tuple[Names, Names]:
     ]
     if alone:
         cause = f"{listing(name for name, _ in alone)} {'has' if len(alone) == 1 else 'have'} no twin"
-        raise SpecError(
-            cause, advice=f"Add {listing(twin for _, twin in alone)} to the variables, or leave such a one out."
-        )
+        advice = f"Add {listing(twin for _, twin in alone)} to the variables, or leave such a one out."
+        raise SpecError(cause, advice=advice)
     return tuple(found[0].values()), tuple(found[1][stem] for stem in found[0])
 
 

@@ -24,10 +24,11 @@ def weights_on(context: Context, weight: Any, entries: EntrySet) -> Any:
     """The weight of each entry, with a Gaussian pair counted twice."""
     if np.ndim(weight) == 2 and weight.shape == (context.d, context.d):
         if not isinstance(context.space, DirectedSpace) and not context.may_be_directed and (weight != weight.T).any():
-            raise SpecError("a matrix of weights must be symmetric")
+            raise SpecError("a matrix of weights must be symmetric", advice="A pair has one weight.")
         weight = weight[matrix_ends(context, entries)]
     elif np.ndim(weight) and weight.shape != entries.positions.shape:
-        raise SpecError("a weight is a number, a matrix over the variables, or a list with a number for each entry")
+        advice = "A weight is a number, a matrix over the variables, or a list with a number for each entry."
+        raise SpecError(f"there are {weight.size:,} weights for {len(entries.positions):,} entries", advice=advice)
     if context.family != "gaussian":
         return weight
     if entries is context.pairs:
@@ -46,7 +47,7 @@ def lasso(context: Context, rho: Weight, on: EntrySet | None = None) -> Expr:
     entries = context.pairs if on is None else on
     if isinstance(context.space, TableSpace):
         if np.ndim(rho):
-            raise SpecError("the lasso on a table takes one number as its weight")
+            raise SpecError("the lasso on a table takes one number as its weight", advice="Write a lasso for each set.")
         terms = np.flatnonzero(holding(context.space.shape, entries.positions))
         return weighted("abs", ex.coordinates(terms, CANONICAL), rho)
     return weighted("abs", context.on_side(CANONICAL, entries), weights_on(context, rho, entries))

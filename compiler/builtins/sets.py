@@ -9,16 +9,15 @@ import numpy as np
 from posdsl.compiler import graphs, packing
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.registry import builtin
-from posdsl.compiler.language.values import Dag, EntrySet, Forest, Members, Names, Search, Text, Value, mismatch
+from posdsl.compiler.language.values import Choice, Dag, EntrySet, Forest, Members, Names, Search, Text, mismatch
 from posdsl.compiler.packing import Array
 from posdsl.grammar.diagnostics import SpecError, listing
 
 
 def _joining(context: Context, first: Array, second: Array) -> EntrySet:
     """The pairs of distinct variables, one from each array after broadcasting."""
-    positions = packing.position(first, second, context.d)[first != second]
-    context.spend(10 * positions.size)
-    return EntrySet.of(positions)
+    context.spend(10 * np.broadcast(first, second).size)
+    return EntrySet.of(packing.position(first, second, context.d)[first != second])
 
 
 def wildcard(pattern: str) -> re.Pattern[str]:
@@ -45,10 +44,15 @@ def everything(context: Context) -> Names:
 
 @builtin()
 def match(context: Context, pattern: Text) -> Names:
-    context.spend(10 * len(context.variables))
-    if names := tuple(filter(wildcard(pattern).fullmatch, context.variables)):
-        return names
-    raise SpecError(f'no variable matches "{pattern}"', advice=f"The variables are {listing(context.variables)}.")
+    """Among the variables; or failing that among the other columns, which can only be taken from a list."""
+    if context.columns is None:
+        raise SpecError("without data, a pattern has nothing to match", advice="List the variables by name.")
+    for known in (context.variables, context.columns):
+        context.spend(10 * len(known))
+        if names := tuple(filter(wildcard(pattern).fullmatch, known)):
+            return names
+    advice = f"* matches any text, and ? one character. The variables are {listing(context.variables)}."
+    raise SpecError(f'no variable matches "{pattern}"', advice=advice)
 
 
 @builtin()
@@ -67,7 +71,7 @@ def vertices(context: Context, A: Members) -> EntrySet:
 
 
 @builtin()
-def graph(context: Context, *edges: Value) -> EntrySet:
+def graph(context: Context, *edges: Choice) -> EntrySet:
     parts = [np.empty(0, dtype=np.int64)]
     for part in edges:
         if isinstance(part, str) and not context.is_column(part):
@@ -75,7 +79,7 @@ def graph(context: Context, *edges: Value) -> EntrySet:
         if isinstance(part, Dag):
             raise SpecError("graph takes edges written with --", advice="For arrows, write dag(a -> b).")
         if not isinstance(part, EntrySet | str):
-            raise mismatch("edges such as a -- b, or a file of them", part)
+            raise mismatch("edges such as a -- b, or a file of them", part, "Type two hyphens: graph(a -- b -- c).")
         if isinstance(part, EntrySet):  # a variable alone adds no edge
             parts.append(part.positions)
     return EntrySet.of(np.concatenate(parts))

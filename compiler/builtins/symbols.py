@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from posdsl.compiler.language.context import Context
+from posdsl.compiler.language.events import find_label
 from posdsl.compiler.language.registry import builtin
-from posdsl.compiler.language.values import Symbol, Value, mismatch
+from posdsl.compiler.language.values import Label, Symbol
 from posdsl.compiler.packing import Array
 from posdsl.compiler.spaces import CANONICAL, MEAN, GaussianSpace, label
 from posdsl.grammar.diagnostics import SpecError, listing
@@ -14,33 +13,31 @@ from posdsl.grammar.diagnostics import SpecError, listing
 GAUSSIAN, ISING = ("gaussian",), ("ising",)
 
 
-def _group(context: Context, value: Any) -> int | None:
+def _group(context: Context, value: Label | None) -> int | None:
     if value is None:
         return None
     groups = context.space.groups if isinstance(context.space, GaussianSpace) else ()
     if not groups:
         raise SpecError("the spec has no `groups` line", advice="An index takes square brackets, as in K[a, b].")
-    if not isinstance(value, str | float):
-        raise mismatch("the name of a group", value)
-    if label(value) in groups:
-        return groups.index(label(value))
+    if (group := find_label(value, groups)) >= 0:
+        return group
     if context.sample.n:
         raise SpecError(f"there is no group {label(value)}", advice=f"The groups are {listing(groups)}.")
     return context.assumed_groups.setdefault(label(value), len(context.assumed_groups) % len(groups))
 
 
 @builtin(families=GAUSSIAN)
-def K(context: Context, group: Value = None) -> Symbol:
+def K(context: Context, group: Label | None = None) -> Symbol:
     return Symbol("K", CANONICAL, group=_group(context, group))
 
 
 @builtin(families=GAUSSIAN)
-def Sigma(context: Context, group: Value = None) -> Symbol:
+def Sigma(context: Context, group: Label | None = None) -> Symbol:
     return Symbol("Sigma", MEAN, group=_group(context, group))
 
 
 @builtin(families=GAUSSIAN)
-def S(context: Context, group: Value = None) -> Array:
+def S(context: Context, group: Label | None = None) -> Array:
     chosen = _group(context, group)
     return context.sample.matrices[context.current_group() if chosen is None else chosen]
 

@@ -10,7 +10,7 @@ from posdsl.compiler import expressions as ex
 from posdsl.compiler.discrete.contrasts import to_moments
 from posdsl.compiler.expressions import Expr
 from posdsl.compiler.language.context import Context
-from posdsl.compiler.language.events import combine, levels_of, same_levels
+from posdsl.compiler.language.events import combine, levels_of, require_pairwise, same_levels
 from posdsl.compiler.language.registry import DISCRETE, builtin
 from posdsl.compiler.language.values import Comparison, Constraints, Event, Member, Members
 from posdsl.compiler.packing import Array
@@ -20,9 +20,8 @@ from posdsl.grammar.diagnostics import SpecError, spell
 
 def _terms_within(context: Context, members: tuple[int, ...]) -> Array:
     assert isinstance(context.space, DiscreteSpace)
-    if context.family == "ising" and len(members) > 2:
-        advice = "The parameters of an Ising model concern two variables at most. For more, use family binary."
-        raise SpecError(f"this involves {len(members)} variables", advice=advice)
+    if context.family == "ising":
+        require_pairwise(members)
     return context.space.terms_within(members)
 
 
@@ -31,10 +30,11 @@ def interaction(context: Context, variable: Members, *more: Members) -> Expr:
     """The coefficient of the product of these variables in log p, with the states coded -1 and +1."""
     members = np.concatenate([variable, *more]).tolist()
     if not members or len(set(members)) < len(members):
-        raise SpecError("interaction takes one or more variables, each once")
+        raise SpecError("interaction takes one or more variables, each once", advice="Write interaction(a, b).")
     for v in members:
         if len(levels_of(context, v)) != 2:
-            raise SpecError(f"interaction takes binary variables, but {spell(context.variables[v])} is not one")
+            cause = f"interaction takes binary variables, but {spell(context.variables[v])} is not one"
+            raise SpecError(cause, advice="For ordinal variables, use markov(G) or mtp2(on = G).")
     return ex.coordinates(np.array(_terms_within(context, tuple(sorted(members)))[-1]), CANONICAL)
 
 

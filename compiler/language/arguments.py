@@ -26,6 +26,7 @@ def match_arguments(
             by_name = True
             if argument.name not in names:
                 cause = f"there is no argument called {argument.name}"
+                advice = "Compare with ==, as in prob(a == 1)." if names[:1] == ["event"] else advice
                 raise SpecError(cause, argument.span, suggest(argument.name, names) or advice)
             if argument.name in given:
                 raise SpecError(f"{argument.name} is given twice", argument.span, advice)
@@ -37,6 +38,7 @@ def match_arguments(
         elif many:
             further.append(argument)
         else:
+            advice += " A list goes in square brackets: [a, b, c]." * isinstance(argument, syntax.Name)
             raise SpecError("this is one argument too many", argument.span, advice)
     if missing := [name for name in required if name not in given]:
         raise SpecError(f"the argument {missing[0]} is missing", advice=advice)
@@ -58,7 +60,7 @@ _name = _exactly(str, "a variable")
 
 def _whole(context: Context, value: Any) -> int:
     if not _number(context, value).is_integer():
-        raise SpecError("expected a whole number here")
+        raise SpecError("expected a whole number here", advice="Round it.")
     return int(value)
 
 
@@ -80,5 +82,5 @@ CONVERTERS: dict[str, Callable[[Context, Any], Any]] = {
     "Members": lambda context, value: context.indices(_names(context, value)),
     "EntrySet": as_entries,
     "Numeric": as_expr,
-    "Weight": _exactly(float | np.ndarray, "a number or a matrix"),
+    "Weight": _exactly(float | np.ndarray, "a number or a matrix", 'A file of weights is read by matrix("w.csv").'),
 }

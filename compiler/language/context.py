@@ -12,11 +12,14 @@ import numpy as np
 
 from posdsl.compiler import expressions as ex
 from posdsl.compiler import limits, packing
-from posdsl.compiler.language.values import EntrySet, Symbol
+from posdsl.compiler.language.values import EntrySet, Included, Symbol
 from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Choices, Sample, Search
 from posdsl.compiler.spaces import CANONICAL, DirectedSpace, Space
-from posdsl.grammar.diagnostics import Span, SpecError, spell, suggest
+from posdsl.grammar.diagnostics import Span, SpecError, listing, spell, suggest
+
+_MOST_NOTES = 20
+_SET_UP = "A param is a plain number, and `variables` a list of columns. Name other things with `let`."
 
 
 class Files(Protocol):
@@ -38,6 +41,7 @@ class Context:
 
     files: Files
     span: Span  # of the statement in hand
+    folder: Path  # of the spec itself
     family: str = ""
     columns: Collection[str] | None = ()
     variables: tuple[str, ...] = ()
@@ -63,17 +67,17 @@ class Context:
     @property
     def space(self) -> Space:
         if self.known_space is None:
-            raise SpecError("this depends on the model, so it cannot be used to set the model up")
+            raise SpecError("this depends on the model, so it cannot be used to set the model up", advice=_SET_UP)
         return self.known_space
 
     @property
     def sample(self) -> Sample:
         if self.known_sample is None:
-            raise SpecError("this depends on the data, so it cannot be used to set the model up")
+            raise SpecError("this depends on the data, so it cannot be used to set the model up", advice=_SET_UP)
         self.reads.add("data")
         return self.known_sample
 
-    @property
+    @cached_property
     def d(self) -> int:
         return self.space.d
 
@@ -86,15 +90,15 @@ class Context:
 
     def check_column(self, name: str) -> str:
         if self.columns is not None and name not in self.columns:
-            raise SpecError(f"there is no variable {spell(name)}", advice=suggest(name, self.columns))
-        return name
+            advice = suggest(name, self.columns) or f"The columns are {listing(map(spell, self.columns))}."
+            raise SpecError(f"there is no variable {spell(name)}", advice=advice)
+        return str(name)
 
     def index(self, name: str) -> int:
         if name not in self._indices:
+            cause = f"the column {spell(self.check_column(name))} is not a variable of the model"
             advice = "Add it to the `variables` line; columns of text are left out unless that line names them."
-            raise SpecError(
-                f"the column {spell(self.check_column(name))} is not a variable of the model", advice=advice
-            )
+            raise SpecError(cause, advice=advice)
         return self._indices[name]
 
     def indices(self, names: Iterable[str]) -> Array:
@@ -102,16 +106,17 @@ class Context:
 
     def path(self, text: str) -> Path:
         if not text or "\0" in text:
-            raise SpecError("this is not the name of a file")
-        return self.span.source.folder / (Path(text).expanduser() if text.startswith("~/") else text)
+            raise SpecError("this is not the name of a file", advice='Write a path, such as "data.csv".')
+        folder = text.folder if isinstance(text, Included) else self.folder
+        return folder / (Path(text).expanduser() if text.startswith("~/") else str(text))
 
     def note(self, text: str) -> None:
-        if text not in self.notes:
+        if len(self.notes) < _MOST_NOTES and text not in self.notes:
             self.notes.append(text)
 
     def spend(self, entries: int) -> None:
         self.work += entries
-        if self.work > limits.MOST_WORK + 50 * packing.packed_size(len(self.variables)):
+        if self.work > limits.MOST_WORK and self.work > limits.MOST_WORK + 25 * len(self.variables) ** 2:
             cause = f"the spec works through more than {limits.MOST_WORK:,} entries, which is the limit"
             raise SpecError(cause, advice="Move what does not change out of the loop.")
 
@@ -126,11 +131,9 @@ class Context:
     def coordinates(self, symbol: Symbol, positions: Array) -> ex.Expr:
         """These entries of a symbol, in its group or in the current one."""
         if symbol.name == "K" and self.directed and isinstance(self.space, DirectedSpace):
-            raise SpecError(
-                "this model is not convex: a directed model is convex in Lambda, and cannot also restrict K",
-                advice=f"Line {self.directed.line} makes the model directed. Put the constraint on Lambda[child, parent].",
-                related=[self.directed],
-            )
+            cause = "this model is not convex: a directed model is convex in Lambda, and cannot also restrict K"
+            advice = f"The model is directed by {self.directed.where}. Put the constraint on Lambda[child, parent]."
+            raise SpecError(cause, advice=advice, related=[self.directed])
         self.spend(positions.size)
         group = self.current_group() if symbol.group is None else symbol.group
         return ex.coordinates(positions + group * packing.packed_size(self.d) if group else positions, symbol.side)

@@ -17,9 +17,10 @@ from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import as_expr, index
 from posdsl.compiler.language.registry import Builtin
 from posdsl.compiler.language.scope import Defined, Lazy, Scope
-from posdsl.compiler.language.values import Dag, EntrySet, Symbol, describe, mismatch
+from posdsl.compiler.language.structure import recursion
+from posdsl.compiler.language.values import Dag, EntrySet, Included, ListOfLists, SetOfSets, Symbol, describe, mismatch
 from posdsl.grammar import syntax
-from posdsl.grammar.diagnostics import PosdslError, SpecError, listing, suggest
+from posdsl.grammar.diagnostics import PosdslError, Span, SpecError, listing, spell, suggest
 
 # What fits a place. Where only a variable does, a column wins over a built-in of the same name.
 ANYTHING, VARIABLE, LIST = range(3)
@@ -41,8 +42,14 @@ def evaluate(context: Context, node: syntax.Node, scope: Scope, fits: int = ANYT
 
 
 def located(error: PosdslError, node: syntax.Node) -> PosdslError:
-    if not error.span and not error.place:
-        error.span = node.span
+    return at_statement(error, node.span)
+
+
+def at_statement(error: PosdslError, span: Span | None) -> PosdslError:
+    """Point an error at a place in the spec, unless it has a line of its own in some file."""
+    if span and not error.span and not error.place.rpartition(":")[2].isdigit():
+        error.cause = f"{error.place}: {error.cause}" if error.place else error.cause
+        error.span, error.place = span, ""
     return error
 
 
@@ -66,10 +73,10 @@ def call(context: Context, builtin: Builtin, arguments: Sequence[syntax.Node], s
     if context.family and context.family not in builtin.families:
         advice = f"It belongs to family {listing(builtin.families).replace(' and ', ' or ')}."
         raise SpecError(f"{builtin.name} has no meaning in family {context.family}", advice=advice)
-    named = [p for p in builtin.parameters if p.kind is not p.VAR_POSITIONAL]
-    many = len(named) < len(builtin.parameters)
-    required = [p.name for p in named if p.default is p.empty]
-    given, further = match_arguments(arguments, [p.name for p in named], required, builtin.usage, many)
+    if not arguments and not builtin.required:
+        return builtin.function(context, *builtin.defaults)
+    named, many = builtin.named, len(builtin.named) < len(builtin.parameters)
+    given, further = match_arguments(arguments, [p.name for p in named], builtin.required, builtin.usage, many)
     values = [convert(context, given[p.name], scope, p.annotation) if p.name in given else p.default for p in named]
     rest = [convert(context, node, scope, builtin.parameters[-1].annotation) for node in further]
     return builtin.function(context, *values, *rest)
@@ -81,6 +88,8 @@ def convert(context: Context, node: syntax.Node, scope: Scope, kind: str) -> Any
     try:
         if kind == "Event":
             return events.event(context, node, lambda side: _level(context, side, scope))
+        if kind == "Label":
+            return _level(context, node, scope)
         if kind == "Word":
             return CONVERTERS["Text"](context, _level(context, node, scope))
         if kind == "Levels":
@@ -100,6 +109,8 @@ def _level(context: Context, node: syntax.Node, scope: Scope) -> float | str:
     if isinstance(node, syntax.Name) and not scope.find(node.text):
         return node.text
     value = evaluate(context, node, scope, VARIABLE)
+    if isinstance(value, bool):
+        return str(value).lower()
     if not isinstance(value, float | str):
         raise located(mismatch("a word or a number", value), node)
     return value
@@ -115,10 +126,14 @@ def _name(context: Context, node: syntax.Name, scope: Scope, fits: int) -> Any:
         if isinstance(value, Defined):
             raise SpecError(f"{name} is a definition, which has no value", advice="Call it on a line of its own.")
         return value
-    is_list = name in _STANDS_FOR_MANY or (name in ("left", "right") and context.twins is not None)
-    if context.columns is None and fits == VARIABLE and name != "all":
+    if context.columns is None and (fits == VARIABLE or (fits == LIST and name not in BUILTINS)):
         return name
-    if is_column and (name not in BUILTINS or fits == VARIABLE or (fits == LIST and not is_list)):
+    if is_column and (name not in BUILTINS or fits == VARIABLE):
+        return name
+    if name in ("left", "right"):
+        if is_column and context.twins is None:
+            return name
+    elif is_column and fits == LIST and name not in _STANDS_FOR_MANY:
         return name
     if name in BUILTINS:
         return call(context, BUILTINS[name], (), scope)
@@ -128,20 +143,20 @@ def _name(context: Context, node: syntax.Name, scope: Scope, fits: int) -> Any:
 def unknown(context: Context, name: str, scope: Scope, fits: int = ANYTHING) -> SpecError:
     if later := scope.find(name, later=True):
         if isinstance(later.value, Defined) and scope.outer is not None:
-            cause = f"{name} is called before its definition is complete: recursion is not allowed"
-            return SpecError(cause, advice="A definition may call only those above it.", related=[later.span])
+            return recursion(name, later.span)
         return SpecError(f"{name} is used before it is defined", advice="Define it first.", related=[later.span])
     columns = list(context.columns or ())
     others = [*scope.known(), *(n for n, b in BUILTINS.items() if not context.family or context.family in b.families)]
     if fits == ANYTHING:
-        return SpecError(f"unknown name {name}", advice=suggest(name, [*columns, *others]))
-    advice = suggest(name, columns) or suggest(name, others) or (columns and f"The columns are {listing(columns)}.")
-    return SpecError(f"there is no variable {name}", advice=advice or "")
+        advice = suggest(name, [*columns, *others]) or "It is neither a column nor a built-in. Define it with let."
+        return SpecError(f"unknown name {name}", advice=advice)
+    advice = suggest(name, columns) or suggest(name, others) or f"The columns are {listing(map(spell, columns))}."
+    return SpecError(f"there is no variable {name}", advice=advice)
 
 
 def _call(context: Context, node: syntax.Call, scope: Scope, fits: int) -> Any:
     name = syntax.as_call(node)[0]
-    if name in BUILTINS and not scope.find(name):
+    if name in BUILTINS and not _hides(scope, name):
         return call(context, BUILTINS[name], node.arguments, scope)
     value = evaluate(context, node.function, scope)
     if isinstance(value, Symbol) and value.name in ("K", "Sigma"):
@@ -149,12 +164,24 @@ def _call(context: Context, node: syntax.Call, scope: Scope, fits: int) -> Any:
     raise SpecError(f"{describe(value)} cannot be called", advice="An index takes square brackets.")
 
 
+def _hides(scope: Scope, name: str) -> bool:
+    """A number cannot be called, so `param lasso = 1` leaves lasso(...) as it was."""
+    entry = scope.find(name)
+    return entry is not None and (isinstance(entry.value, Defined) or name in ("K", "Sigma"))
+
+
 def _index(context: Context, node: syntax.Index, scope: Scope, fits: int) -> Any:
     target = evaluate(context, node.target, scope)
     fits = VARIABLE if len(node.items) > 1 else LIST if isinstance(target, Symbol) and target.is_vector else ANYTHING
-    items = [evaluate(context, item, scope, fits) for item in node.items]
+    if isinstance(target, Symbol) and target.group is not None:  # in Sigma("a")[learned], the graph is that of a
+        outer, reads = context.group, context.reads
+        context.group, context.reads = target.group, set()
+        items = [evaluate(context, item, scope, fits) for item in node.items]
+        context.group, context.reads = outer, reads | (context.reads - {"group"})
+    else:
+        items = [evaluate(context, item, scope, fits) for item in node.items]
     for item, value in zip(node.items, items, strict=True):
-        if isinstance(value, str) and context.known_space is not None:
+        if isinstance(value, str) and fits != ANYTHING and context.known_space is not None:
             try:
                 context.index(value)
             except PosdslError as error:
@@ -164,19 +191,43 @@ def _index(context: Context, node: syntax.Index, scope: Scope, fits: int) -> Any
 
 def _listing(context: Context, node: syntax.Listing, scope: Scope, fits: int) -> Any:
     items = [evaluate(context, item, scope, VARIABLE) for item in node.items]
-    if not all(isinstance(item, str | tuple) for item in items):
-        if any(isinstance(item, str | tuple) for item in items):
-            raise SpecError("this list mixes variables with other things", advice='Quote a name that is a number: "1".')
-        parts = [as_expr(context, item) for item in items]
-        context.spend(sum(part.size for part in parts))
-        return operators.plain(ex.stack(parts))
+    if all(isinstance(item, str | tuple) for item in items):
+        return _names(context, node, scope, items)
+    # Among numbers or sets, inf and pairs are the built-ins, whatever the columns are called.
+    items = [evaluate(context, n, scope) if isinstance(v, str) else v for n, v in zip(node.items, items, strict=True)]
+    if any(isinstance(item, str | tuple) for item in items):
+        raise SpecError("this list mixes variables with other things", advice='Quote a name that is a number: "1".')
+    if all(isinstance(item, EntrySet) for item in items):
+        context.spend(10 * sum(len(item.positions) for item in items))
+        return SetOfSets(EntrySet.of(np.concatenate([item.positions for item in items])).positions, tuple(items))
+    parts = [as_expr(context, item) for item in items]
+    if (size := sum(part.size for part in parts)) > limits.MOST_COEFFICIENTS + len(context.variables) ** 2:
+        raise ex.too_many_coefficients()
+    context.spend(size)
+    return operators.plain(ex.stack(parts))
+
+
+def _names(context: Context, node: syntax.Listing, scope: Scope, items: list[Any]) -> tuple[str, ...]:
+    context.spend(10 * sum(len(item) for item in items if isinstance(item, tuple)))
     names: dict[str, None] = {}
     for item, value in zip(node.items, items, strict=True):
         for name in (value,) if isinstance(value, str) else value:
             if name in names and isinstance(item, syntax.Name | syntax.String) and not scope.find(item.text):
                 raise SpecError(f"{name} is in this list twice", item.span, "Remove one of the two.")
             names[name] = None
-    return tuple(names)
+    if not items or any(isinstance(item, str) for item in items):
+        return tuple(names)
+    lists = ListOfLists(names)
+    lists.parts = tuple(items)
+    return lists
+
+
+def _string(context: Context, node: syntax.String, scope: Scope, fits: int) -> str:
+    if node.span.source.folder == context.folder:
+        return node.text
+    text = Included(node.text)
+    text.folder = node.span.source.folder
+    return text
 
 
 def _unary(context: Context, node: syntax.Unary, scope: Scope, fits: int) -> Any:
@@ -199,18 +250,18 @@ def _binary(context: Context, node: syntax.Binary, scope: Scope, fits: int) -> A
     return value
 
 
+def _is_bare_column(context: Context, node: syntax.Node, scope: Scope) -> bool:
+    return isinstance(node, syntax.Name) and context.is_column(node.text) and not scope.find(node.text)
+
+
 def _walk(context: Context, node: syntax.Walk, scope: Scope, fits: int) -> Any:
     """A walk is the graph or the dag of its links, and a list in it is joined to the whole of its neighbour."""
     if len(set(node.links)) > 1:
         raise SpecError("this mixes -- with ->", advice="Use -- in graph(...), and -> in dag(...).")
-    stops = [
-        convert(context, stop, scope, "Members")
-        if not (isinstance(stop, syntax.Name) and context.is_column(stop.text) and not scope.find(stop.text))
-        else np.array([convert(context, stop, scope, "Member")])
-        for stop in node.stops
-    ]
+    kinds = ["Member" if _is_bare_column(context, stop, scope) else "Members" for stop in node.stops]
+    stops = [np.atleast_1d(convert(context, stop, scope, kind)) for stop, kind in zip(node.stops, kinds, strict=True)]
+    context.spend(20 * sum(len(a) * len(b) for a, b in pairwise(stops)))
     links = np.hstack([[np.repeat(a, len(b)), np.tile(b, len(a))] for a, b in pairwise(stops)])
-    context.spend(links.size)
     if node.links[0] == "->":
         return Dag(links)
     if (loops := links[0][links[0] == links[1]]).size:
@@ -220,7 +271,7 @@ def _walk(context: Context, node: syntax.Walk, scope: Scope, fits: int) -> Any:
 
 _RULES: dict[type, Callable[[Context, Any, Scope, int], Any]] = {
     syntax.Number: lambda context, node, scope, fits: node.value,
-    syntax.String: lambda context, node, scope, fits: node.text,
+    syntax.String: _string,
     syntax.Name: _name,
     syntax.Listing: _listing,
     syntax.Call: _call,

@@ -22,6 +22,8 @@ def as_entries(context: Context, value: Any) -> EntrySet:
     if not isinstance(value, EntrySet):
         is_list = isinstance(value, str | tuple)
         advice = "clique(A) gives the pairs within a list, and vertices(A) its diagonal entries." if is_list else ""
+        if isinstance(value, str) and not context.is_column(value):
+            advice = f'A file of edges is read by graph("{value}").'
         raise mismatch("an entry set", value, advice or "Write pairs, graph(a -- b), clique([a, b, c]) or the like.")
     return value
 
@@ -51,16 +53,20 @@ def index(context: Context, target: Any, items: list[Any]) -> Any:
         raise SpecError(f"{describe(target)} cannot be indexed", advice="A call takes round brackets.")
     if isinstance(target, Symbol):
         is_vector = target.is_vector
+        if len(items) == 2 and target.name in ("K", "Sigma") and type(items[0]) is type(items[1]) is str:
+            i, j = sorted(map(context.index, items))  # the commonest case, without the cost of arrays
+            return context.coordinates(target, np.array(packing.diagonal_positions(context.d).item(i) + j - i))
         if not is_vector and len(items) == 1:
             return _on_set(context, target, as_entries(context, items[0]))
     elif target.shape in ((context.d,), (context.d, context.d)):
         is_vector = len(target.shape) == 1
     else:
-        raise SpecError("only what has an entry for each variable, or for each two, can be indexed")
+        cause = "only what has an entry for each variable, or for each two, can be indexed"
+        raise SpecError(cause, advice="Index the parameter itself, as in K[a, b].")
     if not items or len(items) > 2 - is_vector:
-        raise SpecError(
-            "this takes one variable or a list" if is_vector else "this takes two variables or an entry set"
-        )
+        if is_vector:
+            raise SpecError("this takes one variable or a list", advice="Write it as h[a] or h[[a, b]].")
+        raise SpecError("this takes two variables or an entry set", advice="Write it as K[a, b] or K[G].")
     if is_vector:
         rows = cols = _variables(context, items[0])
     elif len(items) == 1:
@@ -98,9 +104,7 @@ def _entries(context: Context, symbol: Symbol, rows: Array, cols: Array) -> Expr
     positions, space = np.asarray(packing.position(rows, cols, context.d)), context.space
     if symbol.name == "Lambda" and isinstance(space, DirectedSpace):
         if not positions.ndim and space.arcs[cols, rows]:
-            context.note(
-                f"Line {context.span.line} reads Lambda against an arc, where it is zero: the child comes first."
-            )
+            context.note(f"In {context.span.where}, Lambda is read against an arc and is zero: the child comes first.")
         positions = np.where(space.arcs[rows, cols], positions, -1)
     if context.family == "ising" and not symbol.is_vector:  # the diagonal of J is 0, and that of Xi is 1
         expr = context.coordinates(symbol, np.where(rows == cols, -1, positions))

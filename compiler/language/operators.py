@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from typing import Any
 
@@ -11,7 +12,7 @@ from posdsl.compiler import expressions as ex
 from posdsl.compiler.expressions import Expr
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import as_entries, as_expr
-from posdsl.compiler.language.values import Comparison, Dag, EntrySet, describe
+from posdsl.compiler.language.values import Comparison, Dag, EntrySet, describe, mismatch
 from posdsl.grammar.diagnostics import SpecError
 
 COMPARISONS = {
@@ -22,18 +23,27 @@ COMPARISONS = {
     ">": operator.gt,
     "!=": operator.ne,
 }
+_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 _SETS = {"|": operator.or_, "&": operator.and_, "-": operator.sub}
 
 
 def unary(context: Context, sign: str, value: Any) -> Any:
     if sign == "~":
         return context.pairs - as_entries(context, value)
+    if isinstance(value, float):
+        return -value if sign == "-" else value
+    if isinstance(value, str):
+        raise mismatch("a number", value, "Write an arc as parent -> child, and leave a variable out by all - [a].")
     return plain(ex.scale(as_expr(context, value), -1.0 if sign == "-" else 1.0))
 
 
 def binary(context: Context, sign: str, left: Any, right: Any) -> Any:
     if sign in COMPARISONS:
-        return [compare(as_expr(context, left), sign, as_expr(context, right))]
+        return [_compare(context, left, sign, right)]
+    if sign == "&" and isinstance(left, list) and isinstance(right, list):  # as in 0 <= x <= 1
+        return left + right
+    if sign in _ARITHMETIC and type(left) is type(right) is float and math.isfinite(left + right):
+        return _ARITHMETIC[sign](left, right)
     if sign in _SETS and isinstance(left, str | tuple) and isinstance(right, str | tuple):
         return _combine_lists(context, sign, left, right)
     if sign in _SETS and isinstance(left, Dag) and isinstance(right, Dag):
@@ -51,20 +61,24 @@ def binary(context: Context, sign: str, left: Any, right: Any) -> Any:
     return plain(result)
 
 
-def compare(left: Expr, sign: str, right: Expr) -> Comparison:
+def _compare(context: Context, left: Any, sign: str, right: Any) -> Comparison:
     if sign not in ("<=", ">=", "=="):
         advice = "An estimate may lie on the boundary, so write <= or >=, with a small margin if need be."
         raise SpecError(f"a constraint cannot use {sign}", advice=advice)
-    difference = ex.subtract(right, left) if sign == ">=" else ex.subtract(left, right)
-    if np.isnan(difference.const).any():
-        raise SpecError("this compares inf with inf")
+    if isinstance(right, float) and math.isfinite(right):
+        difference = ex.shift(as_expr(context, left), -right)
+    else:
+        difference = ex.subtract(as_expr(context, left), as_expr(context, right))
+        if np.isnan(difference.const).any():
+            raise SpecError("this compares inf with inf", advice="Make one side finite.")
+    difference = ex.negate(difference) if sign == ">=" else difference
     return Comparison(difference, "==" if sign == "==" else "<=")
 
 
 def plain(expr: Expr) -> Any:
     """An expression without parameters as the numbers that it is."""
     if np.isnan(expr.const).any() or np.isnan(expr.vals).any():
-        raise SpecError("this is not a number", advice="inf - inf and inf / inf have no value.")
+        raise SpecError("this is not a number", advice="inf - inf, inf / inf and 0 / 0 have no value.")
     if expr.side:
         return expr
     return expr.const.reshape(expr.shape) if expr.shape else float(expr.const[0])
@@ -81,7 +95,7 @@ def _arithmetic(sign: str, left: Expr, right: Expr) -> Expr:
     factor = right.const.reshape(right.shape)
     if sign == "*":
         return ex.scale(left, factor)
-    if not factor.all():
+    if not factor.all() and (left.side or not right.shape):  # a matrix of weights may get infinite entries
         raise SpecError("this divides by zero", advice="For an infinite bound or weight, write inf.")
     if left.side:
         return ex.scale(left, 1 / factor)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +10,17 @@ from pathlib import Path
 from typing import Any
 
 from posdsl.compiler import limits
-from posdsl.compiler.builtins.directives import Data, Declared, Statistic
+from posdsl.compiler.builtins.directives import Data, Statistic
 from posdsl.compiler.language.context import Context, Files
-from posdsl.compiler.language.evaluate import call, convert, located
-from posdsl.compiler.language.registry import BUILTINS, DATA, FAMILIES, STATISTICS, Table
-from posdsl.compiler.language.scope import Defined, Lazy, Scope, expanded_size
+from posdsl.compiler.language.evaluate import at_statement, call, convert, evaluate, located
+from posdsl.compiler.language.registry import DATA, FAMILIES, STATISTICS, Table
+from posdsl.compiler.language.scope import Scope, declare, is_call_of
+from posdsl.compiler.language.structure import check_blocks, is_directed
 from posdsl.grammar import syntax
-from posdsl.grammar.diagnostics import PosdslError, Source, Span, SpecError, listing, suggest
-from posdsl.grammar.parser import parse
+from posdsl.grammar.diagnostics import LibraryError, PosdslError, Source, Span, SpecError, listing, suggest
+from posdsl.grammar.parser import collector_paused, parse
+
+__all__ = ["Outline", "Program", "at_statement", "choose", "load_program", "read_outline"]
 
 Scoped = tuple[syntax.Node, Scope]
 
@@ -47,43 +51,40 @@ class Program:
 
     @cached_property
     def may_be_directed(self) -> bool:
-        texts = {statement.span.source.text for statement in self.statements}
-        return any(word in text for text in texts for word in ("dag", "cis", "Lambda"))
+        return is_directed(self.statements)
 
-    def scoped(self, params: Mapping[str, float]) -> tuple[list[Scoped], dict[str, float]]:
-        """Each statement with the names that it sees, and the value of each param."""
+    def context(self, family: str = "", columns: Collection[str] | None = (), variables: Sequence[str] = ()) -> Context:
+        context = Context(self.files, self.start, self.source.folder, family, columns, tuple(variables))
+        context.may_be_directed = self.may_be_directed
+        return context
+
+    def scoped(
+        self, params: Mapping[str, float], last: syntax.Node | None = None
+    ) -> tuple[list[Scoped], dict[str, float]]:
+        """Each statement, up to the `last` if one is given, with the names that it sees; and each param's value."""
         scope, scoped, values = Scope({}), [], {}
         for statement in self.statements:
             if isinstance(statement, syntax.Binding) and statement.keyword == "param":
                 name = statement.name
-                default = convert(Context(self.files, statement.span), statement.value, scope, "float")
+                default = convert(self.context(), statement.value, scope, "float")
                 values[name.text] = params.get(name.text, default)
                 scope = scope.bind(name.text, values[name.text], name.span)
             else:
                 scope = declare(statement, scope)
                 scoped.append((statement, scope))
+            if statement is last:
+                return scoped, values
         for given in params.keys() - values.keys():
             advice = suggest(given, values) or f"Declare it in the spec: param {given} = {params[given]:g}"
             raise SpecError(f"the spec has no param {given}", advice=advice, place=self.source.name)
         return scoped, values
 
 
-def declare(statement: syntax.Node, scope: Scope) -> Scope:
-    """The scope after a statement."""
-    if isinstance(statement, syntax.Binding):
-        return scope.bind(statement.name.text, Lazy(statement.value, scope), statement.name.span)
-    if isinstance(statement, syntax.Definition):
-        for parameter in statement.parameters:
-            if not isinstance(parameter, syntax.Name | syntax.Keyword):
-                raise SpecError("expected the name of a parameter here", parameter.span)
-        defined = Defined(statement, scope, expanded_size(statement.body, scope))
-        return scope.bind(statement.name.text, defined, statement.name.span)
-    return scope
-
-
 def load_program(source: Source, files: Files) -> Program:
-    own = (source.folder / Path(source.name).name).resolve()
-    return Program(source, tuple(_with_includes(source, files, [own], {own})), files)
+    own = Path(os.path.realpath(source.folder / Path(source.name).name))
+    statements = tuple(_with_includes(source, files, [own], {own}))
+    check_blocks(statements)
+    return Program(source, statements, files)
 
 
 def _with_includes(source: Source, files: Files, open_paths: list[Path], seen: set[Path]) -> Iterator[syntax.Node]:
@@ -94,27 +95,20 @@ def _with_includes(source: Source, files: Files, open_paths: list[Path], seen: s
         if not isinstance(statement.value, syntax.String):
             raise SpecError("expected a path in quotes here", statement.value.span, 'Write include "library.pos".')
         try:
-            path = Context(files, statement.span).path(statement.value.text)
-            key = path.resolve()
+            path = Context(files, statement.span, source.folder).path(statement.value.text)
+            key = Path(os.path.realpath(path))
             if key in open_paths:
                 circle = " -> ".join(p.name for p in [*open_paths[open_paths.index(key) :], key])
                 raise SpecError(f"this include is circular: {circle}", advice="Move what both need to a third file.")
             if len(open_paths) > limits.MOST_DEPTH:
-                raise SpecError(f"includes are nested more than {limits.MOST_DEPTH} deep, which is the limit")
-            included = None if key in seen else Source(str(path), files.text(path), path.parent)
+                cause = f"includes are nested more than {limits.MOST_DEPTH} deep, which is the limit"
+                raise SpecError(cause, advice="Include the files side by side.")
+            included = None if key in seen else Source(str(path), files.text(path), path.parent, included=True)
         except PosdslError as error:
             raise at_statement(error, statement.span) from None
         if included:
             seen.add(key)
             yield from _with_includes(included, files, [*open_paths, key], seen)
-
-
-def at_statement(error: PosdslError, span: Span | None) -> PosdslError:
-    """Point an error at a statement, unless it has a line of its own in some file."""
-    if span and not error.span and not error.place.rpartition(":")[2].isdigit():
-        error.cause = f"{error.place}: {error.cause}" if error.place else error.cause
-        error.span, error.place = span, ""
-    return error
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,51 +122,35 @@ class Outline:
     groups: str | None
     parameters: Mapping[str, float]
 
-    def _statements(self, columns: Collection[str] | None, everything: Sequence[str]) -> Iterator[tuple[Any, ...]]:
-        context = Context(self.program.files, self.program.start, self.family, columns, tuple(everything))
-        for statement, scope in self.program.scoped(self.parameters)[0]:
-            context.span = statement.span
-            yield context, statement, scope
-
     def variables(self, columns: Collection[str] | None, usable: Sequence[str]) -> tuple[str, ...] | None:
         """The list on the `variables` line, if there is one. Without columns, any name is accepted."""
-        for context, statement, scope in self._statements(columns, usable):
-            if statement is self.program.directives.get("variables"):
-                if names := convert(context, statement.value, scope, "Names"):
-                    return names
-                advice = "" if columns else "Without data, list the variables by name."
-                raise SpecError("this leaves no variables", statement.span, advice)
-        return None
-
-    def levels(self, columns: Sequence[str]) -> dict[str, Declared]:
-        found: dict[str, Declared] = {}
-        for context, statement, scope in self._statements(columns, columns):
-            if is_call_of(statement, scope, "levels"):
-                try:
-                    declared = call(context, BUILTINS["levels"], syntax.as_call(statement.value)[1], scope)
-                except PosdslError as error:
-                    raise located(error, statement) from None
-                for name in declared.names:
-                    if name in found and found[name].levels != declared.levels:
-                        cause = f"the levels of {name} are declared twice"
-                        raise SpecError(cause, statement.span, "Keep one declaration.", related=[found[name].span])
-                    found[name] = declared
-        return found
-
-
-def is_call_of(statement: syntax.Node, scope: Scope, name: str) -> bool:
-    if not isinstance(statement, syntax.Requirement):
-        return False
-    return syntax.as_call(statement.value)[0] == name and not scope.find(name)
+        if not (line := self.program.directives.get("variables")):
+            return None
+        context = self.program.context(self.family, columns and dict.fromkeys(columns), usable)
+        words = {node.text for node in syntax.descend(line.value) if isinstance(node, syntax.Name)}
+        uses_twins = columns and any(side in words and side not in columns for side in ("left", "right"))
+        for statement, scope in self.program.scoped(self.parameters, line)[0]:
+            if uses_twins and isinstance(statement, syntax.Requirement) and is_call_of(statement, scope, "paired"):
+                evaluate(context, statement.value, scope)
+        if names := convert(context, line.value, scope, "Names"):
+            return names
+        advice = "Keep at least one." if columns else "Without data, list the variables by name."
+        raise SpecError("this leaves no variables", line.span, advice)
 
 
 def read_outline(program: Program) -> Outline:
-    context = Context(program.files, program.start)
-    scoped, parameters = program.scoped({})
+    context = program.context()
+    with collector_paused():
+        scoped, parameters = program.scoped({})
     scopes = {statement: scope for statement, scope in scoped if isinstance(statement, syntax.Directive)}
     lines = program.directives
     if "family" not in lines:
         advice = f"Start with `family gaussian`, or with {listing(FAMILIES[1:]).replace(' and ', ' or ')}."
+        kinds = [type(statement) for statement in program.statements]
+        if syntax.Definition in kinds and set(kinds) <= {syntax.Definition, syntax.Binding}:
+            count, name = kinds.count(syntax.Definition), Path(program.source.name).name
+            cause = f"a library of {count} definition{'s' * (count > 1)}, with no family"
+            raise LibraryError(cause, program.start, f'Use it from a spec that says: include "{name}"')
         raise SpecError("the spec names no family", program.start, advice)
     family = context.family = convert(context, lines["family"].value, Scope({}), "Word")
     if family not in FAMILIES:
@@ -196,10 +174,11 @@ def read_outline(program: Program) -> Outline:
 
 def choose(context: Context, table: Table, node: syntax.Node, scope: Scope, what: str) -> Any:
     """Call one of the few names that a statement allows."""
-    name, arguments = syntax.as_call(node)
+    name, arguments = (node.text, ()) if isinstance(node, syntax.String) else syntax.as_call(node)
     try:
         if name not in table:
-            advice = suggest(name, table) or f"Choose from {listing(builtin.usage for builtin in table.values())}."
+            advice = suggest(name, table) or f"Choose from {listing(table)}."
+            advice += ' A path goes in quotes: data "file.csv"' * (table is DATA)
             raise SpecError(f"there is no {what} called {name or node.span.text}", advice=advice)
         return call(context, table[name], arguments, scope)
     except PosdslError as error:

@@ -29,7 +29,19 @@ class Builtin:
     def parameters(self) -> list[inspect.Parameter]:
         return [p for p in inspect.signature(self.function).parameters.values() if p.kind is not p.KEYWORD_ONLY][1:]
 
-    @property
+    @cached_property
+    def named(self) -> list[inspect.Parameter]:
+        return [p for p in self.parameters if p.kind is not p.VAR_POSITIONAL]
+
+    @cached_property
+    def required(self) -> list[str]:
+        return [p.name for p in self.named if p.default is p.empty]
+
+    @cached_property
+    def defaults(self) -> list[Any]:
+        return [p.default for p in self.named]
+
+    @cached_property
     def usage(self) -> str:
         shown = [
             f"{p.name}, ..." if p.kind is p.VAR_POSITIONAL else p.name if p.default is p.empty else f"{p.name} = ..."

@@ -25,6 +25,7 @@ class Defined:
     node: syntax.Definition
     scope: Scope
     size: int
+    declares_levels: bool
 
 
 class Entry(NamedTuple):
@@ -62,6 +63,39 @@ class Scope(NamedTuple):
         return [*list(self.names)[: self.visible], *(self.outer.known() if self.outer else ())]
 
 
+def declare(statement: syntax.Node, scope: Scope) -> Scope:
+    """The scope after a statement."""
+    if isinstance(statement, syntax.Binding):
+        return scope.bind(statement.name.text, Lazy(statement.value, scope), statement.name.span)
+    if isinstance(statement, syntax.Definition):
+        body = statement.body
+        defined = Defined(statement, scope, expanded_size(body, scope), declares_levels(body, scope))
+        return scope.bind(statement.name.text, defined, statement.name.span)
+    return scope
+
+
+def is_call_of(statement: syntax.Node, scope: Scope, builtin: str) -> bool:
+    if not isinstance(statement, syntax.Requirement):
+        return False
+    return syntax.as_call(statement.value)[0] == builtin and not called(statement, scope)
+
+
+def called(statement: syntax.Node, scope: Scope) -> Defined | None:
+    """The definition that a statement calls, if it is such a call."""
+    entry = scope.find(syntax.as_call(statement.value)[0]) if isinstance(statement, syntax.Requirement) else None
+    return entry.value if entry and isinstance(entry.value, Defined) else None
+
+
+def declares_levels(body: tuple[syntax.Node, ...], scope: Scope) -> bool:
+    for statement in body:
+        if isinstance(statement, syntax.Loop | syntax.Definition) and declares_levels(statement.body, scope):
+            return True
+        defined = called(statement, scope)
+        if defined.declares_levels if defined else is_call_of(statement, scope, "levels"):
+            return True
+    return False
+
+
 def expanded_size(body: tuple[syntax.Node, ...], scope: Scope) -> int:
     """The statements in a block with definitions expanded, and each loop's body counted once."""
     size = 0
@@ -69,7 +103,6 @@ def expanded_size(body: tuple[syntax.Node, ...], scope: Scope) -> int:
         size += 1
         if isinstance(statement, syntax.Loop):
             size += expanded_size(statement.body, scope) - 1
-        elif isinstance(statement, syntax.Requirement):
-            entry = scope.find(syntax.as_call(statement.value)[0])
-            size += entry.value.size if entry and isinstance(entry.value, Defined) else 0
+        elif defined := called(statement, scope):
+            size += defined.size
     return max(size, 1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,15 +10,26 @@ import numpy as np
 
 from posdsl.compiler import expressions as ex
 from posdsl.compiler import limits
+from posdsl.compiler.builtins.directives import Declared
 from posdsl.compiler.language.arguments import match_arguments
 from posdsl.compiler.language.context import Context
-from posdsl.compiler.language.evaluate import LIST, evaluate, force, located
+from posdsl.compiler.language.evaluate import LIST, call, evaluate, force, located
 from posdsl.compiler.language.indexing import as_expr
-from posdsl.compiler.language.program import Program, choose, declare, is_call_of
+from posdsl.compiler.language.program import Outline, Program, choose
 from posdsl.compiler.language.registry import BUILTINS, CRITERIA
-from posdsl.compiler.language.scope import Defined, Lazy, Scope, expanded_size
-from posdsl.compiler.language.values import Comparison, Dag, EntrySet, describe, mismatch
-from posdsl.compiler.plan import Selection, Supermodular, Term
+from posdsl.compiler.language.scope import (
+    Defined,
+    Lazy,
+    Scope,
+    called,
+    declare,
+    declares_levels,
+    expanded_size,
+    is_call_of,
+)
+from posdsl.compiler.language.structure import parameter_name, too_many_statements
+from posdsl.compiler.language.values import Comparison, Dag, EntrySet, ListOfLists, SetOfSets, describe, mismatch
+from posdsl.compiler.plan import PENALTY, Selection, Supermodular, Term
 from posdsl.compiler.rewrites import constraint_terms, penalty_terms
 from posdsl.compiler.spaces import MEAN, GaussianSpace
 from posdsl.grammar import syntax
@@ -27,68 +38,113 @@ from posdsl.grammar.diagnostics import PosdslError, SpecError, suggest
 
 @dataclass(eq=False)
 class Stated:
-    parameters: dict[str, float]
+    """What a run has collected. If `levels` is not None, the run is before the data are coded, and seeks only those."""
+
+    parameters: Mapping[str, float]
+    shares: dict[int, float]  # of the groups that the statement in hand is about
+    levels: dict[str, Declared] | None = None
     canonical: list[Term] = field(default_factory=list)
     mean: list[Term] = field(default_factory=list)
     supermodular: list[Supermodular] = field(default_factory=list)
     selections: list[Selection] = field(default_factory=list)
     reads: set[str] = field(default_factory=set)
+    loop_reads: frozenset[str] = frozenset()  # by the lists of the enclosing loops
     statements: int = 0
     coefficients: int = 0
 
 
 def run_program(program: Program, context: Context, params: Mapping[str, float]) -> Stated:
     scoped, parameters = program.scoped(params)
-    stated = Stated(parameters)
-    scoped.sort(key=lambda item: not is_call_of(*item, "paired"))  # twins first, so that order does not matter
+    shares = context.space.shares if isinstance(context.space, GaussianSpace) else (1.0,)
+    stated = Stated(parameters, dict(enumerate(shares)))
+    scoped.sort(
+        key=lambda item: not is_call_of(item[0], item[1], "paired")
+    )  # twins first, so that order does not matter
     with np.errstate(all="ignore"):
         for statement, scope in scoped:
             if isinstance(statement, syntax.Select):
                 stated.selections.append(_select(context, statement, scope, parameters))
-            elif not isinstance(statement, syntax.Directive) and not is_call_of(statement, scope, "levels"):
+            elif not isinstance(statement, syntax.Directive):
                 _run(stated, context, statement, scope, 1)
     return stated
 
 
+def declared_levels(outline: Outline, columns: Sequence[str]) -> dict[str, Declared]:
+    """The order of levels that the spec gives to each of these columns."""
+    found: dict[str, Declared] = {}
+    stated = Stated(outline.parameters, {0: 1.0}, found)
+    context = outline.program.context(outline.family, dict.fromkeys(columns), columns)
+    with np.errstate(all="ignore"):
+        for statement, scope in outline.program.scoped(outline.parameters)[0]:
+            _run(stated, context, statement, scope, 1)
+    return found
+
+
 def _run(stated: Stated, context: Context, statement: syntax.Node, scope: Scope, repeats: int) -> None:
     """`repeats` is how often the enclosing loops will come here."""
-    context.span, context.reads, context.group = statement.span, set(), 0
+    context.span, context.reads, context.group = statement.span, set(stated.loop_reads), next(iter(stated.shares))
     stated.statements += 1
     try:
         _check_expansion(stated.statements)
+        if stated.levels is not None and not declares_levels((statement,), scope):
+            return
         if isinstance(statement, syntax.Binding):
-            force(context, scope.names[statement.name.text].value)
+            _try_early(context, scope.names[statement.name.text].value)
         elif isinstance(statement, syntax.Loop):
-            items = _items(evaluate(context, statement.items, scope, LIST))
-            stated.reads |= context.reads
-            _check_expansion(repeats * len(items) * expanded_size(statement.body, scope))
-            for item in items:
-                inner = scope.inner().bind(statement.name.text, item, statement.name.span)
-                _run_block(stated, context, statement.body, inner, repeats * len(items))
+            _loop(stated, context, statement, scope, repeats)
+        elif isinstance(statement, syntax.Requirement) and (defined := called(statement, scope)):
+            _check_expansion(repeats * defined.size)
+            _expand(stated, context, defined, syntax.as_call(statement.value)[1], scope, repeats)
+        elif isinstance(statement, syntax.Requirement) and is_call_of(statement, scope, "levels"):
+            if stated.levels is not None or context.family == "gaussian":
+                _declare_levels({} if stated.levels is None else stated.levels, context, statement, scope)
         elif isinstance(statement, syntax.Requirement | syntax.Penalty):
-            name, arguments = syntax.as_call(statement.value)
-            entry = scope.find(name)
-            if entry and isinstance(entry.value, Defined) and isinstance(statement, syntax.Requirement):
-                _check_expansion(repeats * entry.value.size)
-                _expand(stated, context, entry.value, arguments, scope, repeats)
-            else:
-                _state(stated, context, statement, scope)
+            _state(stated, context, statement, scope)
     except PosdslError as error:
         raise located(error, statement) from None
+
+
+def _try_early(context: Context, lazy: Lazy) -> None:
+    """A fault in a value is reported where it is written. A bare name has to wait for the place where it is used."""
+    is_alias = isinstance(lazy.node, syntax.Name) and (
+        context.is_column(lazy.node.text) or lazy.scope.find(lazy.node.text)
+    )
+    if context.known_space is not None and not is_alias:
+        force(context, lazy)
+
+
+def _declare_levels(found: dict[str, Declared], context: Context, statement: syntax.Requirement, scope: Scope) -> None:
+    declared = call(context, BUILTINS["levels"], syntax.as_call(statement.value)[1], scope)
+    for name in declared.names:
+        if found.setdefault(name, declared).levels != declared.levels:
+            cause = f"the levels of {name} are declared twice"
+            raise SpecError(cause, advice="Keep one declaration.", related=[found[name].span])
+
+
+def _loop(stated: Stated, context: Context, loop: syntax.Loop, scope: Scope, repeats: int) -> None:
+    """A loop over what differs between the groups, such as `learned`, runs in each group by itself."""
+    shares, inherited = stated.shares, stated.loop_reads
+    for group, share in shares.items():
+        context.group, context.reads = group, set()
+        items, reads = _items(evaluate(context, loop.items, scope, LIST)), context.reads
+        _check_expansion(repeats * len(items) * expanded_size(loop.body, scope))
+        stated.reads |= reads
+        stated.loop_reads = inherited | (reads & {"learned"})
+        stated.shares = {group: share} if "group" in reads else shares
+        for item in items:
+            inner = scope.inner().bind(loop.name.text, item, loop.name.span)
+            _run_block(stated, context, loop.body, inner, repeats * len(items))
+        if "group" not in reads:
+            break
+    stated.shares, stated.loop_reads = shares, inherited
 
 
 def _run_block(stated: Stated, context: Context, body: tuple[syntax.Node, ...], scope: Scope, repeats: int) -> None:
     context.depth += 1
     if context.depth > limits.MOST_DEPTH:
-        raise SpecError(f"definitions and loops are nested more than {limits.MOST_DEPTH} deep, which is the limit")
+        cause = f"definitions and loops are nested more than {limits.MOST_DEPTH} deep, which is the limit"
+        raise SpecError(cause, advice="Call the definitions side by side.")
     for statement in body:
-        is_param = isinstance(statement, syntax.Binding) and statement.keyword == "param"
-        if (
-            is_param
-            or isinstance(statement, syntax.Directive | syntax.Select)
-            or is_call_of(statement, scope, "levels")
-        ):
-            raise SpecError("this statement cannot stand in a loop or a definition", statement.span, "Move it outside.")
         scope = declare(statement, scope)
         _run(stated, context, statement, scope, repeats)
     context.depth -= 1
@@ -96,11 +152,12 @@ def _run_block(stated: Stated, context: Context, body: tuple[syntax.Node, ...], 
 
 def _check_expansion(statements: int) -> None:
     if statements > limits.MOST_STATEMENTS:
-        cause = f"this expands to more than {limits.MOST_STATEMENTS:,} statements, which is the limit"
-        raise SpecError(cause, advice="Constrain a whole entry set in one statement, as in K[pairs] <= 0.")
+        raise too_many_statements()
 
 
 def _items(value: Any) -> list[Any]:
+    if isinstance(value, SetOfSets | ListOfLists):
+        return list(value.parts)
     if isinstance(value, EntrySet):
         _check_expansion(len(value.positions))
         return [EntrySet(position) for position in value.positions[:, None]]
@@ -114,17 +171,14 @@ def _items(value: Any) -> list[Any]:
 def _expand(
     stated: Stated, context: Context, defined: Defined, arguments: tuple[syntax.Node, ...], scope: Scope, repeats: int
 ) -> None:
-    parameters: dict[str, Any] = {
-        p.name if isinstance(p, syntax.Keyword) else syntax.as_call(p)[0]: p for p in defined.node.parameters
-    }
+    parameters: dict[str, Any] = {parameter_name(p): p for p in defined.node.parameters}
     required = [name for name, p in parameters.items() if isinstance(p, syntax.Name)]
     usage = f"{defined.node.name.text}({', '.join(p.span.text for p in defined.node.parameters)})"
     given, _ = match_arguments(arguments, list(parameters), required, usage)
     caller, inner = context.span, defined.scope.inner()
     for name, parameter in parameters.items():
         lazy = Lazy(given[name], scope) if name in given else Lazy(parameter.value, inner)
-        if not (isinstance(lazy.node, syntax.Name) and context.is_column(lazy.node.text)):
-            force(context, lazy)
+        _try_early(context, lazy)
         inner = inner.bind(name, lazy, parameter.span)
     first = len(stated.canonical), len(stated.mean)
     try:
@@ -138,8 +192,7 @@ def _expand(
 
 def _state(stated: Stated, context: Context, statement: syntax.Requirement | syntax.Penalty, scope: Scope) -> None:
     """A constraint or a penalty, once for each group if it does not name its groups."""
-    shares = context.space.shares if isinstance(context.space, GaussianSpace) else (1.0,)
-    for context.group, share in enumerate(shares):
+    for context.group, share in stated.shares.items():
         value = evaluate(context, statement.value, scope)
         each_group = "group" in context.reads
         if isinstance(statement, syntax.Penalty):
@@ -178,14 +231,17 @@ def _penalise(stated: Stated, context: Context, value: Any, weight: float) -> No
 
 
 def _keep(stated: Stated, context: Context, term: Term) -> None:
-    if term.expr.side != MEAN and "learned" in context.reads:
+    is_learned = "learned" in context.reads
+    is_mean = term.expr.side == MEAN or (is_learned and not term.expr.side and term.relation != PENALTY)
+    if is_learned and not is_mean:
         advice = "Use it on the mean side only, as in Sigma[learned] >= 0."
         raise SpecError("learned is the graph that step 1 finds, so step 1 cannot depend on it", advice=advice)
-    stated.coefficients += sum(len(part.cols) for part in (term.expr, *(atom.argument for atom in term.expr.atoms)))
-    if stated.coefficients > limits.MOST_COEFFICIENTS + 12 * context.space.size:
-        cause = f"the spec holds more than {limits.MOST_COEFFICIENTS:,} coefficients, which is the limit"
-        raise SpecError(cause, advice="A loop may be repeating a constraint on a large set.")
-    (stated.mean if term.expr.side == MEAN else stated.canonical).append(term)
+    stated.coefficients += len(term.expr.cols)
+    for atom in term.expr.atoms:
+        stated.coefficients += len(atom.argument.cols)
+    if (excess := stated.coefficients - limits.MOST_COEFFICIENTS) > 0 and excess > 12 * context.space.size:
+        raise ex.too_many_coefficients()
+    (stated.mean if is_mean else stated.canonical).append(term)
 
 
 def _select(context: Context, statement: syntax.Select, scope: Scope, parameters: Mapping[str, float]) -> Selection:
@@ -197,8 +253,10 @@ def _select(context: Context, statement: syntax.Select, scope: Scope, parameters
     if statement.grid is not None:
         value = evaluate(context, statement.grid, scope)
         if not isinstance(value, float | np.ndarray) or np.ndim(value) > 1:
-            raise located(
-                mismatch("a list of numbers", value, "Write linspace(a, b, n) or [0.1, 0.2]."), statement.grid
-            )
+            advice = "Write linspace(a, b, n) or [0.1, 0.2]."
+            raise located(mismatch("a list of numbers", value, advice), statement.grid)
         grid = np.unique(value)
+        if not 0 < len(grid) <= limits.MOST_GRID:
+            cause = f"a grid has from 1 to {limits.MOST_GRID:,} points, which is the limit"
+            raise SpecError(cause, statement.grid.span, "Twenty points are usually enough.")
     return replace(choose(context, CRITERIA, statement.criterion, scope, "criterion"), param=name, grid=grid)

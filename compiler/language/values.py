@@ -7,6 +7,7 @@ is a variable's name or a path, and a tuple of str is a list of variables.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -42,6 +43,25 @@ class EntrySet:
 
 class Forest(EntrySet):
     """The value of `forest`, which `mtp2(flip = forest)` must tell from other sets."""
+
+
+@dataclass(frozen=True, eq=False)
+class SetOfSets(EntrySet):
+    """`[G, H]` is the union of its parts, except that a loop takes one part at a time."""
+
+    parts: tuple[EntrySet, ...]
+
+
+class ListOfLists(tuple[str, ...]):
+    """`[[a, b], [c, d]]`, likewise."""
+
+    parts: tuple[tuple[str, ...], ...]
+
+
+class Included(str):
+    """Text from an included file. As a path, it is relative to that file."""
+
+    folder: Path
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +103,7 @@ Constraints: TypeAlias = list[Comparison | Supermodular]
 Value: TypeAlias = Any
 Text: TypeAlias = str
 Word: TypeAlias = str  # a bare word or a quoted one, never looked up
+Label: TypeAlias = float | str  # a word, or a number
 Names: TypeAlias = tuple[str, ...]  # columns of the data
 Member: TypeAlias = int  # a variable of the model, by its index
 Members: TypeAlias = Array
@@ -97,6 +118,8 @@ def describe(value: Any) -> str:
     """What a value is, for a message."""
     if isinstance(value, str):
         return f"the name {spell(value)}"
+    if isinstance(value, tuple) and not value:
+        return "an empty list"
     if isinstance(value, np.ndarray):
         return "a matrix" if value.ndim == 2 else "a list of numbers"
     kinds = {
@@ -114,4 +137,5 @@ def describe(value: Any) -> str:
 
 
 def mismatch(wanted: str, value: Any, advice: str = "") -> SpecError:
+    advice = advice or "Replace it."
     return SpecError(f"expected {wanted} here, but this is {describe(value)}", advice=advice)

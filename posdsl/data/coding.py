@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from posdsl.compiler.language.events import loosely
 from posdsl.compiler.packing import Array
 from posdsl.compiler.spaces import Level, label
 from posdsl.grammar.diagnostics import DataError, listing, spell
@@ -35,19 +36,15 @@ def code(table: Table, name: str, declared: Sequence[Level] | None, binary: bool
         raise DataError(f"the column {spell(name)} has no values", advice="Leave it out.", place=table.origin)
     counts = np.bincount(codes[codes >= 0])
     levels = tuple(declared or table.declared_order(name) or _guess(table, name, values, counts, binary))
-    places = {label(level).casefold(): i for i, level in enumerate(levels)} | {
-        label(v): i for i, v in enumerate(levels)
-    }
-    ranks = [places.get(label(value), places.get(label(value).casefold(), -1)) for value in values]
+    exact, loose = ({key(level): i for i, level in enumerate(levels)} for key in (label, loosely))
+    ranks = [exact.get(label(value), loose.get(loosely(value), -1)) for value in values]
     if binary and len(levels) > 2:
         ranks, levels = [rank if rank < 2 else -1 for rank in ranks], levels[:2]
     if -1 in ranks:
         odd = ranks.index(-1)
         row = int((codes == odd).argmax())
         what = "a third value" if binary and not declared else "not a level"
-        cause = (
-            f"{label(values[odd])} in row {row + 1} is {what} of {spell(name)}, which has {listing(map(label, levels))}"
-        )
+        cause = f"{label(values[odd])} is {what} of {spell(name)}, which has {listing(map(label, levels))}"
         advice = "Correct it, or write NA if it is missing."
         advice += " For more than two levels use family ordinal, or leave the column out." * binary
         raise DataError(cause, advice=advice, place=table.place(row, name))
@@ -59,13 +56,13 @@ def _guess(table: Table, name: str, values: Sequence[Level], counts: Array, bina
     numbers = sorted(value for value in values if isinstance(value, float))
 
     def fitting(order: Sequence[Level]) -> int:
-        return sum(count for value, count in zip(values, counts, strict=True) if _folded(value) in order)
+        members = set(order)
+        return sum(count for value, count in zip(values, counts, strict=True) if _folded(value) in members)
 
     if not binary and len(numbers) > 1 and 2 * fitting(numbers) > counts.sum():
         return numbers
-    commonest = (
-        sorted(numbers, key=lambda value: -counts[values.index(value)])[:2] if len(numbers) < 100 else numbers[:2]
-    )
+    often = dict(zip(values, counts.tolist(), strict=True))
+    commonest = sorted(numbers, key=lambda value: -often[value])[:2]
     best = max([*_WORDS, *_NUMBERS, *([sorted(commonest)] if len(commonest) == 2 else [])], key=fitting)
     if 2 * fitting(best) > counts.sum() or len(numbers) > 1:
         return best

@@ -29,11 +29,15 @@ class Rows:
         picks = np.repeat(np.arange(len(counts)), counts)
         return Rows(self.values[picks], None, None if self.groups is None else self.groups[picks])
 
+    def kept(self, marks: Array) -> Rows:
+        counts, groups = (None if part is None else part[marks] for part in (self.counts, self.groups))
+        return Rows(self.values[marks], counts, groups)
+
     def whole_counts(self) -> Array:
         if self.counts is None:
             return np.ones(len(self.values), dtype=np.int64)
         if (self.counts % 1).any():
-            raise DataError("counts that are not whole numbers cannot be resampled")
+            raise DataError("counts that are not whole numbers cannot be resampled", advice="Round them.")
         return self.counts.astype(np.int64)
 
     def strata(self) -> list[Array]:
@@ -49,7 +53,7 @@ class Dataset:
 
     family: str
     sample: Sample
-    columns: frozenset[str]
+    columns: tuple[str, ...]
     statistic: Statistic = field(default_factory=lambda: Statistic("covariance"))
     centre: bool = True
     rows: Rows | None = None
@@ -64,6 +68,8 @@ class Dataset:
         matrices, notes, sizes = [], [], []
         for group, name in enumerate(self.sample.groups or ("",)):
             values = rows.values if rows.groups is None else rows.values[rows.groups == group]
+            if name and not len(values):
+                raise DataError(f"group {name} has no complete rows", advice="Remove its rows, or fill them in.")
             try:
                 S = statistic_of(values, self.statistic, self.centre, self.sample.variables)
             except PosdslError as error:

@@ -20,7 +20,7 @@ _REPAIRED = 1e-4  # the smallest eigenvalue of a repaired correlation matrix
 
 def statistic_of(rows: Array, statistic: Statistic, centre: bool, names: Sequence[str]) -> Array:
     if len(rows) <= statistic.ddof:
-        raise DataError(f"{len(rows)} rows are too few for ddof = {statistic.ddof}")
+        raise DataError(f"{len(rows)} rows are too few for ddof = {statistic.ddof}", advice="Lower ddof.")
     gaps = np.isnan(rows)
     if incomplete := bool(gaps.any()):
         _require_overlap(gaps, names, max(2, statistic.ddof + 1))
@@ -35,9 +35,8 @@ def statistic_of(rows: Array, statistic: Statistic, centre: bool, names: Sequenc
             return S
     if constant := [spell(name) for name, variance in zip(names, S.diagonal(), strict=True) if variance == 0]:
         cause = f"the estimate does not exist: {listing(constant)} {'is' if len(constant) == 1 else 'are'} constant"
-        raise NoEstimateError(
-            cause, advice=f"A constant has no correlations. Write: variables all - [{', '.join(constant)}]"
-        )
+        advice = f"A constant has no correlations. Write: variables all - [{', '.join(constant)}]"
+        raise NoEstimateError(cause, advice=advice)
     if statistic.name == "kendall":
         R = np.sin(np.pi / 2 * _kendall(rows, incomplete))
     elif statistic.name == "spearman":
@@ -47,7 +46,8 @@ def statistic_of(rows: Array, statistic: Statistic, centre: bool, names: Sequenc
     np.fill_diagonal(R, 1.0)
     if np.isnan(R).any():
         i, j = np.argwhere(np.isnan(R))[0]
-        raise DataError(f"{names[i]} and {names[j]} have no correlation: one is constant where both are observed")
+        cause = f"{names[i]} and {names[j]} have no correlation: one is constant where both are observed"
+        raise DataError(cause, advice="Leave one of them out.")
     return R
 
 
@@ -77,9 +77,8 @@ def _require_overlap(gaps: Array, names: Sequence[str], least: int) -> None:
     if (counts := seen.T @ seen).min() < least:
         i, j = np.unravel_index(counts.argmin(), counts.shape)
         both = listing(dict.fromkeys([spell(names[i]), spell(names[j])]))
-        raise DataError(
-            f"only {counts.min():.0f} rows have values for {both}", advice="Leave out a column that is mostly missing."
-        )
+        advice = "Leave out a column that is mostly missing."
+        raise DataError(f"only {counts.min():.0f} rows have values for {both}", advice=advice)
 
 
 def _pairwise(rows: Array, gaps: Array, centre: bool, ddof: int) -> tuple[Array, Array]:

@@ -37,7 +37,7 @@ def open_source(source: Any, origin: str) -> tuple[Any, str]:
     if isinstance(source, dict) or getattr(getattr(source, "dtype", None), "names", None):
         return _from_fields(source, origin), origin
     if isinstance(source, np.ma.MaskedArray):
-        return source.astype(float if source.dtype.kind in _NUMERIC else object).filled(np.nan), origin
+        return np.ma.filled(source.astype(float if source.dtype.kind in _NUMERIC else object), np.nan), origin
     try:
         return np.asarray(source.toarray() if hasattr(source, "toarray") else source), origin
     except ValueError:

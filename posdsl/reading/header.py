@@ -22,7 +22,7 @@ def is_header(first: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
             column = [row[j].strip() for row in below if j < len(row)]
             if _is_numeric(column):
                 names += 1
-            elif cell.strip() in column or _OPPOSITE.get(cell.strip().lower()) in map(str.lower, column):
+            elif cell.strip() in column or _OPPOSITE.get(cell.strip().lower()) in [c.lower() for c in column]:
                 answers += 1
             else:
                 others += 1

@@ -1,0 +1,177 @@
+"""From a table of observations or counts to a dataset: choose the columns, code them, and see to missing values."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from posdsl.compiler import limits
+from posdsl.compiler.builtins.directives import Data
+from posdsl.compiler.language.program import Outline
+from posdsl.compiler.language.statements import declared_levels
+from posdsl.compiler.packing import Array
+from posdsl.compiler.plan import Sample
+from posdsl.compiler.spaces import Level, label
+from posdsl.data import coding
+from posdsl.data.dataset import Dataset, Rows
+from posdsl.data.sizes import check_size
+from posdsl.grammar.diagnostics import DataError, PosdslError, SpecError, listing, spell, suggest
+from posdsl.reading import Table
+
+Orders = Mapping[str, Sequence[Level]]
+
+_FEWEST_NUMBERED = 12  # rows, before a column that counts them is taken for row numbers
+
+
+def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
+    is_gaussian, special = outline.family == "gaussian", _special_column(outline, table, data)
+    columns = [name for name in table.names if name != special]
+    orders = {} if is_gaussian else {name: each.levels for name, each in declared_levels(outline, columns).items()}
+    names, notes = _choose_variables(outline, table, special, orders)
+    check_size(outline, len(names))
+    if is_gaussian:
+        sample, rows = _gaussian_rows(outline, table, names)
+    else:
+        sample, rows = _discrete_rows(outline, table, names, special, orders)
+    rows, remarks = _without_missing(table, (*names, outline.groups or ""), rows, data.missing)
+    if rows.counts is not None and not rows.counts.any():
+        raise DataError("all the counts are zero", advice=f"Check the column {special}.", place=table.origin)
+    notes = [*table.notes, *notes, *remarks]
+    return Dataset(outline.family, sample, table.names, outline.statistic, data.centre, notes=(*notes,)).with_rows(rows)
+
+
+def listed_variables(outline: Outline) -> tuple[str, ...] | None:
+    """The variables, if the spec lists them by name. They then name the columns of data that have no names."""
+    try:
+        return outline.variables(None, ())
+    except PosdslError:
+        return None
+
+
+def _special_column(outline: Outline, table: Table, data: Data) -> str | None:
+    """The column of groups or of counts."""
+    special = outline.groups if outline.family == "gaussian" else data.column if data.kind == "counts" else None
+    if special is not None and special not in table.names:
+        span = outline.program.span("groups" if outline.groups is not None else "data")
+        advice = suggest(special, table.names) or f"The columns are {listing(map(spell, table.names))}."
+        raise DataError(f"{table.origin} has no column {spell(special)}", span, advice)
+    return special
+
+
+def _choose_variables(
+    outline: Outline, table: Table, special: str | None, orders: Orders
+) -> tuple[tuple[str, ...], list[str]]:
+    """The variables, and notes on the columns that the spec leaves to be judged by their content."""
+    is_gaussian = outline.family == "gaussian"
+    columns = [name for name in table.names if name != special]
+    words = [name for name in columns if name in table.textual]
+    if not is_gaussian:
+        words = [name for name in words if not coding.has_known_order(table, name, orders.get(name))]
+    serials = [name for name in columns[:3] if len(columns) > 1 and name not in orders and _counts_rows(table, name)]
+    skipped = {*words, *(() if is_gaussian else serials)}
+    names = outline.variables(table.names, usable := [name for name in columns if name not in skipped])
+    if not (names := names or tuple(usable)):
+        advice = "Check the separator and the decimal mark." if is_gaussian else "Order words with levels(...)."
+        raise DataError("no column can be a variable: they all hold text", advice=advice, place=table.origin)
+    if special in names:
+        cause = f"{spell(special or '')} holds the {'groups' if is_gaussian else 'counts'}, so it cannot be a variable"
+        raise SpecError(cause, outline.program.span("variables"), "Take it out of this list.")
+    if is_gaussian:
+        _refuse_matrix(table, usable)
+    if not (words or serials) or listed_variables(outline) is not None:
+        return names, []
+    notes = []
+    if unnamed := [spell(name) for name in words if name not in names]:
+        advice = " Declare levels(...) to use words." * (not is_gaussian)
+        notes.append(f"Skipped for holding no numbers: {listing(unnamed)}.{advice}")
+    for name in map(spell, (name for name in serials if (name in names) == is_gaussian)):
+        fate = f"modelled. To leave it out, write: variables all - [{name}]" if is_gaussian else "skipped."
+        notes.append(f"The column {name} only counts the rows, and was {fate}")
+    return names, notes
+
+
+def _counts_rows(table: Table, name: str) -> bool:
+    try:
+        return table.rows >= _FEWEST_NUMBERED and bool((np.diff(table.numbers([name])[:, 0]) == 1).all())
+    except DataError:
+        return False
+
+
+def _refuse_matrix(table: Table, usable: Sequence[str]) -> None:
+    if not table.rows == len(usable) > 1:
+        return
+    try:
+        values = table.numbers(usable)
+    except DataError:
+        return
+    with np.errstate(all="ignore"):
+        mirrored = np.isclose(values, values.T, rtol=1e-6, atol=0) | np.isnan(values) | np.isnan(values.T)
+    if mirrored.all():
+        advice = 'It is probably a covariance or correlation matrix. Write data covariance("file", n = ...),\n'
+        advice += "or in Python, fit(covariance=S, n=...)."
+        raise DataError("these rows form a square symmetric matrix, not a sample", advice=advice, place=table.origin)
+
+
+def _gaussian_rows(outline: Outline, table: Table, names: tuple[str, ...]) -> tuple[Sample, Rows]:
+    if outline.groups is None:
+        return Sample(names, 0), Rows(table.numbers(names))
+    codes, values = table.categories(outline.groups)
+    if not 0 < len(values) <= limits.MOST_GROUPS:
+        cause = f"{spell(outline.groups)} has {len(values):,} values, and the limit is {limits.MOST_GROUPS} groups"
+        advice = "Name the column that says which sample each row is from."
+        raise DataError(cause if values else "this column is empty", outline.program.span("groups"), advice)
+    check_size(outline, len(names), len(values))
+    order = sorted(range(len(values)), key=lambda g: (isinstance(values[g], str), values[g]))
+    sample = Sample(names, 0, groups=tuple(label(values[g]) for g in order))
+    return sample, Rows(table.numbers(names), groups=np.append(np.argsort(order), -1)[codes])
+
+
+def _discrete_rows(
+    outline: Outline, table: Table, names: tuple[str, ...], counted: str | None, orders: Orders
+) -> tuple[Sample, Rows]:
+    coded = [coding.code(table, name, orders.get(name), outline.family != "ordinal") for name in names]
+    levels = tuple(levels for _, levels in coded)
+    check_size(outline, len(names), levels=levels)
+    rows = Rows(np.array([ranks for ranks, _ in coded]).T)
+    if counted is not None:
+        rows = replace(rows, counts=_counts(table, counted))
+    return Sample(names, 0, levels=levels), rows
+
+
+def _counts(table: Table, column: str) -> Array:
+    counts = table.numbers([column])[:, 0]
+    if (wrong := ~(counts >= 0)).any():
+        place = table.place(int(wrong.argmax()), column)
+        raise DataError("this count is missing or negative", advice="Write 0 for an empty cell.", place=place)
+    return counts
+
+
+def _without_missing(table: Table, names: Sequence[str], rows: Rows, rule: str) -> tuple[Rows, list[str]]:
+    """`names` are those of the variables, and then of the column of groups."""
+    is_numeric = rows.values.dtype.kind == "f"
+    absent = np.isnan(rows.values) if is_numeric else rows.values < 0
+    gaps = absent if rows.groups is None else np.column_stack([absent, rows.groups < 0])
+    if not gaps.any():
+        return rows, []
+    if rule == "error":
+        row, j = divmod(int(gaps.argmax()), gaps.shape[1])
+        cause, place = f"a value of {spell(names[j])} is missing", table.place(row, names[j])
+        raise DataError(cause, advice="Fill it in, or write missing = drop.", place=place)
+    gone, worst, notes = np.asarray(gaps.any(axis=1)), spell(names[int(gaps.sum(axis=0).argmax())]), []
+    if rule == "pairwise":
+        notes.append(
+            f"{gone.sum():,} rows have missing values; each entry of S uses the rows that are complete for it."
+        )
+        gone = np.asarray(absent.all(axis=1)) | (False if rows.groups is None else rows.groups < 0)
+    if gone.all():
+        advice = f"Most are in {worst}. Leave that column out" + ", or write missing = pairwise" * is_numeric
+        raise DataError("every row has a missing value", advice=f"{advice}.", place=table.origin)
+    if gone.any():
+        held = "" if rows.counts is None else f" They held {rows.counts[gone].sum():,.10g} observations."
+        were = "was" if gone.sum() == 1 else "were"
+        notes.append(
+            f"{gone.sum():,} of {len(gone):,} rows {were} dropped for missing values, most often in {worst}.{held}"
+        )
+    return rows.kept(~gone), notes
