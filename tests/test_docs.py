@@ -33,7 +33,8 @@ ROOT = Path(__file__).resolve().parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```$", re.DOTALL | re.MULTILINE)
 RESIDUAL = re.compile(r"(?<!tolerance )(?<![\w.])-?\d(\.\d+)?e[-+]\d+")
-TIME = re.compile(r"(?<![\w.])\d+(\.\d+)? ?(s|ms|seconds)\b")
+# With a unit, or in the table of `crosscheck`, where the seconds follow the verdict.
+TIME = re.compile(r"(?<![\w.])\d+(\.\d+)? ?(s|ms|seconds)\b|(?<=passed|failed|FAILED) +\d+\.\d+")
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
@@ -166,7 +167,7 @@ def reference_code():
 
 
 def test_the_reference_names_every_built_in():
-    words = set(re.findall(r"\w+", reference_code()))
+    words = set(re.findall(r"\w+|\S", reference_code()))
     assert [name for name in [*BUILTINS, *DATA, *STATISTICS, *CRITERIA, *FAMILIES] if name not in words] == []
 
 
@@ -182,6 +183,7 @@ def test_the_reference_names_every_command_and_flag(cli):
     ("shown", "printed", "expected"),
     [
         ("residual 3e-12 in 0.02 s", "residual  0e+00 in 1.50 s", True),
+        ("admm  passed  0.004  3e-12", "admm  passed  0.120  1e-13", True),
         ("a\n...\nd", "a\nb\n\nc\nd", True),
         ("a\n...\nd", "a\nb\nd\ne", False),
         ("residual 3e-12", "residual 3e-02", False),
