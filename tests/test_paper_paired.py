@@ -136,6 +136,19 @@ def test_table_1_the_selected_model(selected):
     assert (edges[:89, :89].sum(), edges[89:, 89:].sum(), edges[:89, 89:].sum()) == (68, 57, 8)
 
 
+def test_table_1_the_fully_symmetric_model(cancer):
+    """The paper's solver finds 362 edges inside. The conditions below show that the optimum has four more."""
+    rho = np.linspace(0.1, 3.3, 10)[1]
+    lines = f"statistic covariance(ddof = 1)\nsymmetric\npenalty lasso({rho}, on = pairs | diagonal)"
+    result = Model(HEAD + lines).fit(cancer)
+    assert result.symmetries["across"] == {"edges": 29, "structural": 0, "parametric": 22 // 2}
+    assert result.symmetries["inside"] == {"edges": 366, "structural": 0, "parametric": 366 // 2}
+    K, S = result.K.to_numpy(), cancer.cov().to_numpy()
+    excess = np.linalg.inv(K) - (S + swapped(S)) / 2
+    assert_allclose(excess[K != 0], rho * np.sign(K[K != 0]), atol=1e-6)
+    assert np.abs(excess[K == 0]).max() < rho
+
+
 def coloured_mle(cancer, edges, tied):
     """The deviance and the dimension of the model with these edges, these ties and full vertex symmetry."""
     names = [f'"{name}"' for name in cancer.columns]
