@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from posdsl.compiler.discrete.imsets import elementary
+from posdsl.compiler.general import General
 from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Plan, Step
 from posdsl.compiler.routing import Solver, route, verdicts
@@ -120,8 +121,19 @@ def _constraints(step: Step) -> list[str]:
         imsets = f": {len(elementary(space, terms).signs):,} elementary imsets" if space.cells <= 2**14 else ""
         rules.append(f"log p(x) + log p(x + e_i + e_j) >= log p(x + e_i) + log p(x + e_j){imsets}")
     if general := terms.general:
-        rules.append(f"{counted(len(general.b), 'general row')} and {counted(len(general.cones), 'cone')}")
+        rules += _general(general)
     return rules
+
+
+def _general(general: General) -> list[str]:
+    """What the spec states, without the rows that only define abs, pos and max."""
+    per_argument = {"abs": 2, "pos": 2, "max": 1}
+    defining = sum(per_argument.get(each.kind, 0) * len(each.const) for each in general.epigraphs)
+    equalities = int(general.equal.sum())
+    inequalities = len(general.b) - equalities - defining
+    kind = "convex" if general.epigraphs else "linear"
+    counts = ((equalities, "linear equalit"), (inequalities, f"{kind} inequalit"))
+    return [f"{count:,} {noun}{'y' if count == 1 else 'ies'}" for count, noun in counts if count]
 
 
 def _bounds(step: Step, structural: Array) -> list[str]:

@@ -44,7 +44,7 @@ def markov(context: Context, G: Value) -> Constraints:
 
 @builtin("mtp2", "supermodular")
 def mtp2(context: Context, on: EntrySet | None = None, flip: Choice = None) -> Constraints:
-    entries = context.pairs if on is None else on & context.pairs
+    entries = context.pairs if on is None else EntrySet(on.positions[np.less(*packing.ends(on.positions, context.d))])
     signs: Any = 1.0
     if flip is not None:
         flips = _flips(context, flip)

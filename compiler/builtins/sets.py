@@ -32,6 +32,8 @@ def read_links(context: Context, path: str) -> Array:
     lines = context.files.edges(context.path(path), context.columns or context.variables)
     modelled = set(context.variables)
     kept = [line for line in lines if modelled.issuperset(line)]
+    if not lines:
+        context.note(f"{path} lists no edges.")
     if len(kept) < len(lines):
         context.note(f"{len(lines) - len(kept)} lines of {path} join columns outside the model, and were left out.")
     return context.indices(name for line in kept for name in line).reshape(-1, 2).T

@@ -41,7 +41,7 @@ class Context:
 
     files: Files
     span: Span  # of the statement in hand
-    folder: Path  # of the spec itself
+    folder: Path = field(default=Path(), kw_only=True)  # of the spec itself
     family: str = ""
     columns: Collection[str] | None = ()
     variables: tuple[str, ...] = ()

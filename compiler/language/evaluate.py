@@ -25,6 +25,7 @@ from posdsl.grammar.diagnostics import PosdslError, Span, SpecError, listing, sp
 # What fits a place. Where only a variable does, a column wins over a built-in of the same name.
 ANYTHING, VARIABLE, LIST = range(3)
 _FITS = {"Member": VARIABLE, "Members": LIST, "Names": LIST, "Choice": LIST}
+_LONG = 50  # terms of a sum, beyond which they are added by halves
 _STANDS_FOR_MANY = ("all", "forest", "search")
 
 
@@ -241,6 +242,9 @@ def _binary(context: Context, node: syntax.Binary, scope: Scope, fits: int) -> A
     while isinstance(spine[-1].left, syntax.Binary):
         spine.append(spine[-1].left)
     value = evaluate(context, spine[-1].left, scope, LIST if fits != ANYTHING else ANYTHING)
+    if len(spine) > _LONG and isinstance(value, ex.Expr) and all(step.operator in ("+", "-") for step in spine):
+        terms = [operators.unary(context, s.operator, evaluate(context, s.right, scope)) for s in reversed(spine)]
+        return operators.long_sum(context, [value, *terms])
     for step in reversed(spine):
         right = evaluate(context, step.right, scope, LIST if isinstance(value, str | tuple) else ANYTHING)
         try:

@@ -32,6 +32,8 @@ def unary(context: Context, sign: str, value: Any) -> Any:
         return context.pairs - as_entries(context, value)
     if isinstance(value, float):
         return -value if sign == "-" else value
+    if isinstance(value, ex.Expr):
+        return ex.negate(value) if sign == "-" else value
     if isinstance(value, str):
         raise mismatch("a number", value, "Write an arc as parent -> child, and leave a variable out by all - [a].")
     return plain(ex.scale(as_expr(context, value), -1.0 if sign == "-" else 1.0))
@@ -59,6 +61,14 @@ def binary(context: Context, sign: str, left: Any, right: Any) -> Any:
     result = _arithmetic(sign, as_expr(context, left), as_expr(context, right))
     context.spend(len(result.cols) + result.size)
     return plain(result)
+
+
+def long_sum(context: Context, terms: list[Any]) -> Any:
+    """Adding one term at a time would copy the first ones again and again."""
+    while len(terms) > 1:
+        odd = terms[len(terms) // 2 * 2 :]
+        terms = [binary(context, "+", *pair) for pair in zip(terms[::2], terms[1::2], strict=False)] + odd
+    return terms[0]
 
 
 def _compare(context: Context, left: Any, sign: str, right: Any) -> Comparison:

@@ -54,7 +54,7 @@ class Program:
         return is_directed(self.statements)
 
     def context(self, family: str = "", columns: Collection[str] | None = (), variables: Sequence[str] = ()) -> Context:
-        context = Context(self.files, self.start, self.source.folder, family, columns, tuple(variables))
+        context = Context(self.files, self.start, family, columns, tuple(variables), folder=self.source.folder)
         context.may_be_directed = self.may_be_directed
         return context
 
@@ -95,7 +95,7 @@ def _with_includes(source: Source, files: Files, open_paths: list[Path], seen: s
         if not isinstance(statement.value, syntax.String):
             raise SpecError("expected a path in quotes here", statement.value.span, 'Write include "library.pos".')
         try:
-            path = Context(files, statement.span, source.folder).path(statement.value.text)
+            path = Context(files, statement.span, folder=source.folder).path(statement.value.text)
             key = Path(os.path.realpath(path))
             if key in open_paths:
                 circle = " -> ".join(p.name for p in [*open_paths[open_paths.index(key) :], key])

@@ -13,7 +13,7 @@ from posdsl.compiler.graphs import to_correlation
 from posdsl.compiler.language.program import Outline
 from posdsl.compiler.plan import Sample
 from posdsl.data.dataset import Dataset
-from posdsl.data.observations import from_table, listed_variables
+from posdsl.data.observations import count_column, from_table, listed_variables
 from posdsl.data.sizes import check_size
 from posdsl.data.stand_in import without_data
 from posdsl.data.statistics import check_range, with_definiteness
@@ -44,7 +44,7 @@ def load_instead(outline: Outline, source: Any, n: float | None) -> Dataset:
     if n is not None:
         raise SpecError("n goes with a covariance matrix", advice="Give the matrix as covariance=..., or leave n out.")
     table = reading.read_table(source, listed_variables(outline))
-    if data.kind == "counts" and data.column not in table.names:
+    if data.kind == "counts" and count_column(table, data) not in table.names:
         note = f"{table.origin} has no column {data.column}, so each row counts once."
         return _noting(note, from_table(outline, table, replace(data, kind="samples")))
     return from_table(outline, table, data)

@@ -11,7 +11,6 @@ from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Data
 from posdsl.compiler.language.program import Outline
 from posdsl.compiler.language.statements import declared_levels
-from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Sample
 from posdsl.compiler.spaces import Level, label
 from posdsl.data import coding
@@ -50,9 +49,18 @@ def listed_variables(outline: Outline) -> tuple[str, ...] | None:
         return None
 
 
+def count_column(table: Table, data: Data) -> str | None:
+    """The column that the spec names, in any case. R calls its column of counts Freq."""
+    if data.kind != "counts":
+        return None
+    known = ("count", "counts", "freq", "frequency") if data.column == "count" else (data.column.casefold(),)
+    alike = [name for name in table.names if name.casefold() in known]
+    return alike[0] if len(alike) == 1 else data.column
+
+
 def _special_column(outline: Outline, table: Table, data: Data) -> str | None:
     """The column of groups or of counts."""
-    special = outline.groups if outline.family == "gaussian" else data.column if data.kind == "counts" else None
+    special = outline.groups if outline.family == "gaussian" else count_column(table, data)
     if special is not None and special not in table.names:
         span = outline.program.span("groups" if outline.groups is not None else "data")
         advice = suggest(special, table.names) or f"The columns are {listing(map(spell, table.names))}."
@@ -136,16 +144,8 @@ def _discrete_rows(
     check_size(outline, len(names), levels=levels)
     rows = Rows(np.array([ranks for ranks, _ in coded]).T)
     if counted is not None:
-        rows = replace(rows, counts=_counts(table, counted))
+        rows = replace(rows, counts=table.counts(counted))
     return Sample(names, 0, levels=levels), rows
-
-
-def _counts(table: Table, column: str) -> Array:
-    counts = table.numbers([column])[:, 0]
-    if (wrong := ~(counts >= 0)).any():
-        place = table.place(int(wrong.argmax()), column)
-        raise DataError("this count is missing or negative", advice="Write 0 for an empty cell.", place=place)
-    return counts
 
 
 def _without_missing(table: Table, names: Sequence[str], rows: Rows, rule: str) -> tuple[Rows, list[str]]:

@@ -86,7 +86,7 @@ def to_block(source: Any, origin: str) -> Block:
             continue
         if getattr(dtype, "ordered", False):
             orders[j] = tuple(_value(item) for item in dtype.categories.tolist())
-        items = series.to_numpy(object, na_value=None) if is_frame else series
+        items = np.where(series.isna(), None, series.to_numpy(object)) if is_frame else series
         if _is_boolean(items):
             booleans.add(j)
             values[:, j] = [item if isinstance(item, bool | np.bool_) else np.nan for item in items]

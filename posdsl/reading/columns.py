@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import string
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -20,6 +21,7 @@ _MARKS = {".": "point", ",": "comma"}
 _DECIMAL = {
     mark: re.compile(rf"[{mark}](?:(?!\d{{3}}\s*(?:\0|$))|(?<!\d.)|(?<=\d{{4}}.)|(?<=(?<!\d)0.))") for mark in _MARKS
 }
+_WORD_STARTS = frozenset(string.ascii_letters) - frozenset("iInN")  # not of inf, NA or null
 _BARE_COMMA = re.compile(r",(?!\d)")
 
 
@@ -74,6 +76,12 @@ class Column:
         values, codes, numerals = [], [], []
         texts: list[str] = []
         for cell in distinct:
+            if cell[:1] in _WORD_STARTS:  # a million identifiers need not be tried as numbers
+                values.append(math.nan)
+                codes.append(len(texts))
+                numerals.append(False)
+                texts.append(clean(cell))
+                continue
             value = number(cell)
             is_word = not is_missing(cell) if value is None else math.isinf(value)
             values.append(math.nan if value is None else value)
@@ -128,6 +136,8 @@ def settle_marks(columns: Sequence[Column], origin: str, separator: str = "") ->
             column.ambiguity = Fault(*column.first_marks[mark], cause, advice)
             continue
         for mark, (row, text) in column.first_marks.items():
+            if mark == "." and separator == ";" and not proven and not column.is_textual:
+                notes = notes or (f"{origin}: the point in numbers such as {quote(text)} was read as a decimal point.",)
             if mark in column.decimal_marks or proven == {mark} or (mark == "." and not proven):
                 continue
             if separator == ";" and not proven:

@@ -150,7 +150,8 @@ def _undecodable_line(file: File, encoding: str) -> int:
         except UnicodeDecodeError as error:
             if _CONTROL.search(content[:4096].decode(encoding, "replace")):
                 raise _binary(file) from None
-            return len((content[: start + error.start].decode(encoding, "ignore") + ".").splitlines())
+            end = min(start + _STEP, len(content))  # the decoder may have dropped a mark, or kept bytes from before
+            return len((content[: end - len(error.object) + error.start].decode(encoding, "ignore") + ".").splitlines())
         if "\0" in text or _CONTROL.search(text, 0, 4096):
             raise _binary(file)
     return 0

@@ -86,10 +86,10 @@ def _align(square: Square, origin: str) -> tuple[list[str] | None, list[int]]:
         require_distinct(side or (), lambda _: origin, what)
     if not rows or not columns:
         return columns or (None if is_index(rows or ()) else rows), in_order
-    for keys in (rows, [_as_r_name(name) for name in rows]):
-        if set(keys) == set(columns):
-            position = {key: i for i, key in enumerate(keys)}
-            order = [position[name] for name in columns]
+    for key in (str, _as_r_name, str.casefold):
+        position = {key(name): i for i, name in enumerate(rows)}
+        if len(position) == len(rows) and position.keys() == set(map(key, columns)):
+            order = [position[key(name)] for name in columns]
             return [rows[i] for i in order], order
     if is_index(rows):
         return columns, in_order

@@ -11,8 +11,8 @@ import numpy as np
 
 from posdsl.grammar.diagnostics import DataError, listing
 from posdsl.reading.arrays import is_pandas, labels, open_source, to_block
-from posdsl.reading.cells import clean, is_index, is_number, quote, reach, require_distinct
-from posdsl.reading.columns import Column, settle_marks
+from posdsl.reading.cells import clean, is_index, is_number, number, quote, reach, require_distinct
+from posdsl.reading.columns import Column, Floats, settle_marks
 from posdsl.reading.delimited import Row
 from posdsl.reading.grid import Grid
 from posdsl.reading.header import is_header, is_one_short
@@ -120,27 +120,46 @@ def _convert(grid: Grid, start: int, first: list[str]) -> tuple[Block, tuple[str
     width = len(first)
     columns = [Column() for _ in first]
     lines = array("q")
-    pieces = []
-    for cells in _stretches(grid, start, first, lines):
+    pieces: list[Floats] = []
+    notes, origin = grid.notes, grid.places.origin
+    for cells, is_summary in _stretches(grid, start, first, lines):
+        if is_summary:
+            said = f"{origin}: line {lines[-1]} starts with {quote(cells[0])}"
+            if _sums_up(cells, pieces):
+                notes += (f"{said} and sums up the rows above it, so it was skipped.",)
+                lines.pop()
+                break
+            notes += (f"{said} but was read as data; delete it if it is not.",)
         pieces.append(np.array([column.convert(cells[j::width]) for j, column in enumerate(columns)]))
-        label = cells[-width]
     values = np.empty((len(lines), width))
     end = len(lines)
     while pieces:  # each piece is freed once it is copied
         piece = pieces.pop().T
         values[end - len(piece) : end] = piece
         end -= len(piece)
-    origin = grid.places.origin
-    notes = grid.notes + settle_marks(columns, origin, grid.separator)
-    if label.strip(" :").lower() in _SUMMARIES:
-        notes += (
-            f"{origin}: line {lines[-1]} starts with {quote(label)} but was read as data; delete it if it is not.",
-        )
+    notes += settle_marks(columns, origin, grid.separator)
     return Block(values, GridPlaces(grid.places, lines), dict(enumerate(columns))), notes
 
 
-def _stretches(grid: Grid, start: int, first: list[str], lines: array[int]) -> Iterator[list[str]]:
-    """The cells of many rows at a time, in one flat list. Each row's line is added to `lines`."""
+def _sums_up(cells: list[str], pieces: list[Floats]) -> bool:
+    """Whether the numbers in a row are the totals or the means of their columns, up to rounding."""
+    row = np.array([number(cell) for cell in cells], dtype=float)
+    given = np.isfinite(row)
+    with np.errstate(all="ignore"):
+        counts = np.sum([np.isfinite(piece).sum(axis=1) for piece in pieces], axis=0)
+        totals = np.sum([np.nansum(piece, axis=1) for piece in pieces], axis=0)
+        decimals = np.array([len(re.split("[.,]", f"{cell.strip()}.")[1]) for cell in cells])
+        slack = 0.51 * 10.0**-decimals + 1e-9 * np.abs(row)
+        is_total = (np.abs(row - totals) <= slack)[given].all()
+        is_mean = (np.abs(row - totals / counts) <= slack)[given].all() and decimals[given].any()
+    return bool(given.any() and (is_total or is_mean))
+
+
+def _stretches(grid: Grid, start: int, first: list[str], lines: array[int]) -> Iterator[tuple[list[str], bool]]:
+    """The cells of many rows at a time, in one flat list. Each row's line is added to `lines`.
+
+    A last row with a label such as Total comes by itself, and is marked.
+    """
     width = len(first)
     least = reach(first) if grid.separator else 0  # a workbook does not store the empty cells that end a row
     most = max(_CELLS, 50 * width)
@@ -150,13 +169,17 @@ def _stretches(grid: Grid, start: int, first: list[str], lines: array[int]) -> I
             if len(cells) < least or reach(cells) > width:
                 raise _ragged(grid, (line, cells), width)
             cells = cells[:width] + [""] * (width - len(cells))
+        if len(stretch) >= most:
+            yield stretch, False
+            stretch = []
         lines.append(line)
         stretch += cells
-        if len(stretch) >= most:
-            yield stretch
-            stretch = []
-    if stretch:
-        yield stretch
+    if len(lines) > 2 and stretch[-width].strip(" :").lower() in _SUMMARIES:
+        if len(stretch) > width:
+            yield stretch[:-width], False
+        yield stretch[-width:], True
+    elif stretch:
+        yield stretch, False
 
 
 def _ragged(grid: Grid, row: Row, width: int) -> DataError:

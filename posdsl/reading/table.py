@@ -77,6 +77,18 @@ class Table:
             raise self._error(infinite(row, str(values[row, j])), names[j])
         return values
 
+    def counts(self, name: str) -> Floats:
+        """A column of counts. Here 1.234 is likelier a thousand than a fraction, unless another cell shows which."""
+        counts, column = self.numbers([name])[:, 0], self._block.columns.get(self._position(name), Column())
+        if (wrong := ~(counts >= 0)).any():
+            place = self.place(int(wrong.argmax()), name)
+            raise DataError("this count is missing or negative", advice="Write 0 for an empty cell.", place=place)
+        if column.first_marks and not column.decimal_marks:
+            row, text = min(column.first_marks.values())
+            advice = "Save the counts without thousands separators, or write a fraction with a fourth decimal."
+            raise self._error(Fault(row, text, "is ambiguous: its mark could separate thousands", advice), name)
+        return counts
+
     def categories(self, name: str) -> tuple[NDArray[np.intp], tuple[Value, ...]]:
         """A code for each row, -1 where it is missing, and the distinct values in order of first appearance."""
         position = self._position(name)

@@ -62,7 +62,8 @@ def _from_grid(grid: Grid) -> Vector:
 
     names: list[str] | None = None
     if len(body) == 1 and not (len(last) == 2 and is_word(last[0])):
-        skip = int(is_word(last[0]) or (has_header and (not first[0].strip() or len(first) == len(last) - 1)))
+        is_labelled = is_word(last[0]) or (has_header and (not first[0].strip() or len(first) == len(last) - 1))
+        skip = int(is_labelled and len(last) > 1)
         spots = [(body[0][0], j) for j in range(skip, len(last))]
         cells = last[skip:]
         if has_header:
@@ -83,7 +84,7 @@ def _from_grid(grid: Grid) -> Vector:
         names = heads if skip else None
 
     column = Column()
-    values = column.convert(cells or last)
+    values = column.convert(cells)
     notes = grid.notes + settle_marks([column], origin, grid.separator)
     names = [clean(name) for name in names] if names and not is_index(names) else None
     return _checked(origin, values, column, names, lambda i: grid.places.cell(*spots[i]), notes)
