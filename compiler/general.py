@@ -83,10 +83,14 @@ class General:
         return A.indices[at[A.data[at] == -A.data[at + 1]] + np.arange(2)[:, None]]
 
     def parts(self) -> Array:
-        """A label for each entry of v, the same for those that rows and cones join."""
-        rows = self.A.tocoo()
+        """A label for each entry of v, the same for those that rows and cones join. A ridge penalty joins none."""
+        rows, read = self.A.tocoo(), self.columns()
+        cones = [cone for cone in self.cones if cone.kind == "norm" or cone.outputs.start in read]
         links = [np.array([rows.col, self.A.indices[self.A.indptr[rows.row]]])]
-        links += [np.array([c.matrix.indices, np.full(c.matrix.nnz, c.outputs.start)]) for c in self.cones]
+        links += [np.array([c.matrix.indices, np.full(c.matrix.nnz, c.outputs.start)]) for c in cones]
+        for ridge in set(self.cones) - set(cones):
+            each = ridge.matrix.tocoo()
+            links.append(np.array([each.col, ridge.matrix.indices[ridge.matrix.indptr[each.row]]]))
         return components(len(self.cost), np.hstack(links))
 
     def links(self, size: int) -> Array:

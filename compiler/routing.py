@@ -18,7 +18,7 @@ class Refusal:
     span: Span | None = None
 
     def __str__(self) -> str:
-        return f"line {self.span.line} {self.reason}" if self.span else self.reason
+        return f"{self.span.where} {self.reason}" if self.span else self.reason
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +41,8 @@ class Unattained(Exception):
 
 
 def first_feature(step: Step, *handled: str) -> Refusal | None:
-    """The first thing in the step beyond zeros, signs, slopes and these features."""
-    for feature, span in step.terms.features.items():
+    """Something in the step beyond zeros, signs, slopes and these features: a general term, if there is one."""
+    for feature, span in sorted(step.terms.features.items(), key=lambda item: item[0] != "general"):
         if feature not in handled:
             return Refusal(FEATURES[feature], span)
     return None

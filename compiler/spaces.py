@@ -117,6 +117,12 @@ class DirectedSpace(Space):
         on_arcs = np.where(self.arcs, matrix, 0.0)
         return packing.pack(on_arcs + on_arcs.T)
 
+    def sizes(self, S: Array) -> Array:
+        """The natural size of each coefficient: the ratio of the child's standard deviation to the parent's."""
+        deviations = np.sqrt(S.diagonal())
+        sizes = self.vector(deviations[:, None] / deviations)
+        return np.where(sizes > 0, sizes, 1.0)
+
     def children(self, positions: Array) -> Array:
         i, j = packing.ends(positions, self.d)
         return np.where(self.arcs[i, j], i, j)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -57,35 +57,29 @@ def _steps(fit: Fit) -> list[dict[str, Any]]:
 
 
 def _notes(fit: Fit) -> list[str]:
-    dataset, files, support = fit.job.dataset, fit.job.outline.program.files, fit.steps[0].step.support
-    notes: list[Iterable[str]] = [
-        dataset.notes,
-        files.notes if isinstance(files, Files) else (),
-        fit.plan.notes,
-        fit.notes,
-    ]
-    notes += [solved.notes for solved in fit.steps]
-    if support is not None:
-        reason = (
-            "The rest is the lattice that the sample generates"
-            if fit.plan.canonical.supermodular
-            else "The sample has empty margins"
+    files = fit.job.outline.program.files
+    notes = [*fit.job.dataset.notes, *(files.notes if isinstance(files, Files) else ()), *fit.plan.notes, *fit.notes]
+    notes += [note for solved in fit.steps for note in solved.notes]
+    return list(dict.fromkeys([*notes, *_on_the_boundary(fit), *_unequal_variances(fit)]))
+
+
+def _on_the_boundary(fit: Fit) -> Iterator[str]:
+    if (support := fit.steps[0].step.support) is not None:
+        rest = "the lattice that the sample generates" if fit.plan.canonical.supermodular else "what the sample allows"
+        yield (
+            f"The estimate is on the boundary: {(~support).sum():,} of {len(support):,} cells have probability zero. "
+            f"The rest is {rest}, and the certificate holds there."
         )
-        notes.append(
-            [
-                f"The estimate is on the boundary: {(~support).sum():,} of {len(support):,} cells have probability zero. {reason}, and the certificate holds there."
-            ]
-        )
-    if dataset.family == "gaussian" and fit.plan.canonical.penalised:
-        variances = dataset.sample.matrices[0].diagonal()
+
+
+def _unequal_variances(fit: Fit) -> Iterator[str]:
+    if fit.job.dataset.family == "gaussian" and fit.plan.canonical.penalised:
+        variances = fit.job.dataset.sample.matrices[0].diagonal()
         if variances.max() > _UNEQUAL * variances.min() > 0:
-            ratio = variances.max() / variances.min()
-            notes.append(
-                [
-                    f"The variances differ by a factor of {ratio:.3g}, so the penalty falls very unevenly on the pairs. Consider `statistic correlation`."
-                ]
+            yield (
+                f"The variances differ by a factor of {variances.max() / variances.min():.3g}, so the penalty falls "
+                "very unevenly on the pairs. Consider `statistic correlation`."
             )
-    return list(dict.fromkeys(note for part in notes for note in part))
 
 
 def _symmetries(fit: Fit, twins: Array) -> dict[str, Any]:

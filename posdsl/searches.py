@@ -124,25 +124,26 @@ def _ordering(job: Job, request: Search) -> tuple[Choices, str, dict[str, object
     epsilon = default_epsilon(sample.n) if request.epsilon is None else request.epsilon
     if not is_regular(sample.matrices[0]):
         FAMILIES["directed"].prepare(job.first_step(job.plan()))
-        cause = "the estimate does not exist: the statistic is singular, so the regressions that find an ordering are not unique"
-        raise NoEstimateError(
-            cause, request.span, "Use fewer variables than rows, or give the ordering: cis([a, b, c])."
-        )
+        cause = "the estimate does not exist: the statistic is singular, so no regression on all the rest is unique"
+        advice = "Use fewer variables than rows, or give the ordering: cis([a, b, c])."
+        raise NoEstimateError(cause, request.span, advice)
     K, left, order = np.linalg.inv(graphs.to_correlation(sample.matrices[0])), list(range(len(sample.variables))), []
     while len(left) > 1:
         weakest, culprits = weakest_coefficients(K)
         best = len(left) - 1 - int((weakest >= weakest.max() - _ROUNDING)[::-1].argmax())
         if weakest[best] < -epsilon - _ROUNDING:
-            names = [spell(sample.variables[v]) for v in left]
-            lines = [f"  {names[v]} has {weakest[v]:.3g} on {names[culprits[v]]}" for v in np.argsort(-weakest)[:10]]
-            cause = f"a CIS ordering does not exist: each of these {len(left)} variables has a standardised coefficient"
-            advice = (
-                f"Raise epsilon to {-weakest[best] * 1.005:.3g} or more, or leave out a variable that blocks the rest."
-            )
-            raise NoEstimateError(
-                f"{cause} below -epsilon = {-epsilon + 0.0:.3g} on another", request.span, "\n".join([*lines, advice])
-            )
+            raise _blocked([spell(sample.variables[v]) for v in left], weakest, culprits, epsilon, request)
         K = marginalise(K, best)
         order.append(left.pop(best))
-    note = f"The ordering was found greedily, with epsilon = {epsilon:.3g}; the search was not exhaustive, and others may fit."
+    note = f"The ordering was found greedily, with epsilon = {epsilon:.3g}; the search was not exhaustive."
     return Choices(order=(*left, *reversed(order))), note, {"exhaustive": False, "epsilon": epsilon}
+
+
+def _blocked(names: list[str], weakest: Array, culprits: Array, epsilon: float, request: Search) -> NoEstimateError:
+    what = f"a standardised coefficient below -epsilon = {-epsilon:.3g}" if epsilon else "a negative coefficient"
+    lines = [f"  {names[v]} has {weakest[v]:.3g} on {names[culprits[v]]}" for v in np.argsort(-weakest)[:10]]
+    lines.append(
+        f"Raise epsilon to {-weakest.max() * 1.005:.3g} or more, or leave out a variable that blocks the rest."
+    )
+    cause = f"a CIS ordering does not exist: each of these {len(names)} variables has {what} on another"
+    return NoEstimateError(cause, request.span, "\n".join(lines))

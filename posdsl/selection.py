@@ -33,7 +33,7 @@ def fit_job(job: Job, start: Fit | None = None) -> Fit:
     given, paths, notes, fit = set(job.params), [], [], None
     for selection in selections:
         if selection.param in given:
-            notes.append(f"{selection.param} was set by the caller, so line {selection.span.line} did not select it.")
+            notes.append(f"{selection.param} was set by the caller, so {selection.span.where} did not select it.")
             continue
         fit, path = _select(job, selection, notes)
         job = fit.job

@@ -8,7 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from posdsl.backends.convex.formulation import Formulation, run
+from posdsl.backends.convex.formulation import Formulation, run, run_newton_step
 from posdsl.backends.discrete.newton import mean_and_covariance, tabulate
 from posdsl.compiler.discrete.contrasts import design, to_cells, to_moments
 from posdsl.compiler.discrete.elimination import moving
@@ -17,6 +17,9 @@ from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Solution, Step
 from posdsl.compiler.routing import Infeasible
 from posdsl.compiler.spaces import CANONICAL, DiscreteSpace
+
+
+_NEAR = 3e-3  # a step this short is taken in full: it may cost a little, by mending a constraint that was barely met
 
 
 def _quadratic(variable: Any, H: Array) -> Any:
@@ -45,12 +48,12 @@ def _canonical(step: Step) -> Iterator[Solution]:
             D = elementary(space, terms).matrix
             if D.shape[0]:
                 constraints.append(imsets := D @ change + D @ to_cells(theta, space.shape) >= 0)
-            model = (p - step.sample.table) @ change + cp.sum_squares(cp.multiply(np.sqrt(p + 1e-14), change)) / 2
+            model = (p - step.sample.table) @ change + cp.sum_squares(cp.multiply(np.sqrt(p + 1e-10), change)) / 2
         else:
             mean, covariance = mean_and_covariance(space, p, used)
             H = lift.T @ (lift.T @ covariance).T + 1e-14 * np.eye(form.y.size)
             model = (mean - step.statistic[used] + covariance @ jump) @ lift @ form.y + _quadratic(form.y, H)
-        status = run(cp.Problem(cp.Minimize(model + form.penalty), constraints), "CLARABEL", 1e-13)
+        status = run_newton_step(cp.Problem(cp.Minimize(model + form.penalty), constraints), settled)
         if status == "infeasible" and iteration == 1:
             raise Infeasible
         if status != "solved":
@@ -61,15 +64,16 @@ def _canonical(step: Step) -> Iterator[Solution]:
         for length in 0.5 ** np.arange(25):
             trial = theta + length * move
             q, reached = tabulate(step, trial)
-            if (reached := reached - trial @ step.statistic + terms.penalty(trial)) <= value + 1e-11:
+            reached += terms.penalty(trial) - trial @ step.statistic
+            if reached <= value + 1e-11 or np.abs(q - p).sum() < _NEAR:
                 break
         shift = np.abs(q - p).sum()
-        theta, p, value, settled = trial, q, reached, settled + (shift < 1e-7)
+        theta, p, value, settled = trial, q, reached, settled + (shift < 1e-5)
         if shift < 1e-5:
             yield Solution(
                 theta, iteration, form.multipliers(), None if imsets is None else imsets.dual_value, drift=move
             )
-        if settled > 3:
+        if settled > 4:
             return
 
 
@@ -116,7 +120,7 @@ def _mean(step: Step) -> Iterator[Solution]:
         form, a = Formulation(step.terms, np.ones(space.size), mu, only=read), cp.Variable(len(used))
         model = (theta - step.anchor)[used] @ H @ a + _quadratic(a, H)
         link = form.scaled[used] - mean - H @ a == 0
-        if run(cp.Problem(cp.Minimize(model), [*form.constraints, link]), "CLARABEL", 1e-13) != "solved":
+        if run_newton_step(cp.Problem(cp.Minimize(model), [*form.constraints, link]), settled) != "solved":
             return
         target = step.anchor.copy()
         target[used] += link.dual_value
@@ -124,11 +128,11 @@ def _mean(step: Step) -> Iterator[Solution]:
         for length in 0.5 ** np.arange(40):
             trial, trial_support = theta + length * (target - theta), support + length * (target_support - support)
             q, reached = tabulate(step, trial)
-            if reached + trial_support <= log_partition + support + 1e-11:
+            if reached + trial_support <= log_partition + support + 1e-11 or np.abs(q - p).sum() < _NEAR / 100:
                 break
         shift = np.abs(q - p).sum()
-        theta, p, log_partition, support, settled = trial, q, reached, trial_support, settled + (shift < 1e-8)
+        theta, p, log_partition, support, settled = trial, q, reached, trial_support, settled + (shift < 1e-6)
         if shift < 1e-5:
             yield Solution(theta, iteration, form.multipliers())
-        if settled > 3:
+        if settled > 4:
             return

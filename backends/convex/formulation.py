@@ -107,3 +107,12 @@ def run(problem: Any, solver: str, accuracy: float, **options: Any) -> str:
     if problem.status in cp.settings.SOLUTION_PRESENT:
         return "solved"
     return next((word for word in ("infeasible", "unbounded") if problem.status.startswith(word)), "failed")
+
+
+def run_newton_step(problem: Any, settled: int) -> str:
+    """Clarabel is quick, but leaves a cone's multipliers rough. So SCS leads once the steps have settled in vain."""
+    ladder = [("CLARABEL", 1e-13), ("CLARABEL", 1e-10), ("SCS", 1e-11)]
+    for solver, accuracy in ladder[::-1] if settled > 1 else ladder:
+        if (status := run(problem, solver, accuracy, **({"max_iters": 20_000} if solver == "SCS" else {}))) != "failed":
+            break
+    return status

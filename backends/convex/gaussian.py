@@ -9,10 +9,9 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from posdsl.backends.convex.formulation import Formulation, run
+from posdsl.backends.convex.formulation import Formulation, run, run_newton_step
 from posdsl.backends.gaussian.classes import Problem
 from posdsl.compiler import packing
-from posdsl.compiler.certificate.gaussian import directed_sizes
 from posdsl.compiler.gaussian.existence import is_regular
 from posdsl.compiler.gaussian.regressions import inverse_if_definite
 from posdsl.compiler.packing import Array
@@ -96,7 +95,7 @@ def _newton(problem: Problem, x: Array | None, iterations: int) -> Iterator[Solu
     settled = 0
     for step in range(1, 81):
         inverses = [W for X in space.matrices(x) if (W := inverse_if_definite(X)) is not None]
-        if len(inverses) < len(space.shares) or settled > 3:
+        if len(inverses) < len(space.shares) or settled > 4:
             return
         sizes = 1 / packing.by_block(lambda W: packing.pack_outer(np.sqrt(W.diagonal())), inverses)
         form = Formulation(problem.step.terms, sizes, x)
@@ -111,7 +110,7 @@ def _newton(problem: Problem, x: Array | None, iterations: int) -> Iterator[Solu
         scale = form.map.max(axis=0).toarray().ravel()
         H = problem.hessian(inverses, columns, form.y.size) * scale * scale[:, None]
         model = gradient @ form.map @ form.y + cp.quad_form(form.y, cp.psd_wrap((H + H.T) / 2)) / 2 + form.penalty
-        if run(cp.Problem(cp.Minimize(model), form.constraints), "CLARABEL", 1e-13) != "solved":
+        if run_newton_step(cp.Problem(cp.Minimize(model), form.constraints), settled - 1) != "solved":
             return
         change = form.x() - x
         decrement = np.sqrt(max(change @ bend(change), 0.0) / min(space.shares))
@@ -128,10 +127,7 @@ def solve_directed(step: Step, tolerance: float) -> Iterator[Solution]:
     children, parents = np.nonzero(space.arcs)
     at = packing.position(children, parents, space.d)
     blocks = [S[np.ix_(row, row)] for row in space.arcs if row.any()]
-    form, unit = (
-        Formulation(step.terms, directed_sizes(space, S)),
-        float(np.sqrt(S.diagonal().min() * S.diagonal().max())),
-    )
+    form, unit = Formulation(step.terms, space.sizes(S)), float(np.sqrt(S.diagonal().min() * S.diagonal().max()))
     H = sparse.block_diag(blocks or [np.zeros((0, 0))], format="csr")
     lift, offset = form.map[at], form.offset[at]
     curvature = lift.T @ H @ lift / unit

@@ -8,6 +8,7 @@ with psi in the span of the free classes and the constant. The rows of G are the
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from scipy import sparse
@@ -68,6 +69,14 @@ def _longest(values: Array, changes: Array) -> float:
     return float(1 / max(1.0, (-changes / values).max(initial=0.0)))
 
 
+def _factor(M: Array) -> tuple[Array, bool] | None:
+    """With the least ridge that makes up for rounding, where the cells of probability zero leave M singular."""
+    for ridge in (0.0, 1e-13, 1e-10, 1e-7, 1e-5, 1e-3):
+        with suppress(np.linalg.LinAlgError):
+            return cho_factor(M + ridge * np.diag(M.diagonal()) if ridge else M, check_finite=False)
+    return None
+
+
 def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
     table, observed = _Table(step), step.sample.table
     support = np.ones(len(observed), dtype=bool) if step.support is None else step.support
@@ -92,13 +101,8 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
         M = table.normal_matrix(p, dual / softness)
         M.flat[:: len(M) + 1] *= 1 + 1e-15
         M.flat[:: len(M) + 1] += 1e-16
-        for ridge in (0.0, 1e-13, 1e-10, 1e-7):
-            try:
-                factor = cho_factor(M + ridge * np.diag(M.diagonal()) if ridge else M, check_finite=False)
-                break
-            except np.linalg.LinAlgError:
-                continue
-        else:
+        if (factor := _factor(M)) is None:
+            yield Solution(table.theta(y), iteration, imsets=dual[: table.D.shape[0]])
             return
         wanted = -slack * dual
         for predicting in (True, False):

@@ -84,13 +84,6 @@ def _divergence(x: Array, w: Array, errors: Array, d: int, tolerance: float) -> 
     return float((shifts - np.log1p(shifts)).sum()) if shifts[0] > -1 else np.inf
 
 
-def directed_sizes(space: DirectedSpace, S: Array) -> Array:
-    """The ratio of the child's standard deviation to the parent's."""
-    deviations = np.sqrt(S.diagonal())
-    sizes = space.vector(deviations[:, None] / deviations)
-    return np.where(sizes > 0, sizes, 1.0)
-
-
 def check_directed(step: Step, solution: Solution, tolerance: float) -> Findings:
     """The step minimises the sum of the residual variances, whose gradient is 2 (Lambda S - S)."""
     space, S = step.space, step.matrices[0]
@@ -99,7 +92,7 @@ def check_directed(step: Step, solution: Solution, tolerance: float) -> Findings
     unexplained = S - Lambda @ S
     variances = unexplained.diagonal() - np.einsum("ij,ij->i", unexplained, Lambda)
     forces = 2 * packing.pack_outer(np.sqrt(S.diagonal()))
-    sizes = directed_sizes(space, S)
+    sizes = space.sizes(S)
     found = first_order(step.terms, solution.x, -2 * space.vector(unexplained), sizes, forces, solution.multipliers)
     # The likelihood is bounded if each residual variance is positive by more than the residuals could change it.
     doubt = np.abs(space.matrix(found.errors * forces) * Lambda).sum(axis=1)

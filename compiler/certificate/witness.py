@@ -12,7 +12,7 @@ from posdsl.compiler.packing import Array
 def _record_row(found: Findings, name: str, general: General, residuals: Array) -> None:
     if len(residuals):
         row = int(residuals.argmax())
-        found.record(name, residuals[row], f"line {general.spans[general.owners[row]].line}")
+        found.record(name, residuals[row], general.spans[general.owners[row]].where)
 
 
 def general_feasibility(found: Findings, name: str, general: General, x: Array, sizes: Array) -> None:
@@ -45,7 +45,7 @@ def general_pull(
     for epigraph in general.epigraphs:
         at = epigraph.outputs
         unbalanced = np.abs(pull[at]) / (unit / natural[at] + heft[at])
-        found.record(STATIONARITY, unbalanced.max(initial=0.0), f"line {epigraph.span.line}")
+        found.record(STATIONARITY, unbalanced.max(initial=0.0), epigraph.span.where)
     return pull[: len(x)]
 
 
@@ -53,7 +53,7 @@ def _check_cone(
     found: Findings, cone: Epigraph, v: Array, natural: Array, unit: float, bound: float, vector: Array
 ) -> None:
     """`vector` must be `bound` times a subgradient of the atom at its argument."""
-    u, value, where = cone.matrix @ v + cone.const, float(v[cone.outputs][0]), f"line {cone.span.line}"
+    u, value, where = cone.matrix @ v + cone.const, float(v[cone.outputs][0]), cone.span.where
     size = float(row_sizes(cone.matrix, natural).max())
     force = unit / size + np.abs(vector).max()
     found.record(DUAL, -bound * natural[cone.outputs][0] / unit, where)

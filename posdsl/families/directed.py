@@ -9,7 +9,7 @@ import numpy as np
 
 from posdsl.compiler import packing
 from posdsl.compiler.certificate.findings import Findings
-from posdsl.compiler.certificate.gaussian import check_directed, directed_sizes
+from posdsl.compiler.certificate.gaussian import check_directed
 from posdsl.compiler.gaussian import existence
 from posdsl.compiler.gaussian.regressions import as_covariance
 from posdsl.compiler.packing import Array
@@ -36,7 +36,12 @@ class Directed(Family):
         return check_directed(step, solution, tolerance)
 
     def sizes(self, step: Step, x: Array) -> Array:
-        return directed_sizes(_space(step), step.matrices[0])
+        return _space(step).sizes(step.matrices[0])
+
+    def distance(self, step: Step, first: Solution, second: Solution) -> float:
+        """Between the fitted values, which are unique even where a singular statistic leaves Lambda open."""
+        S, change = step.matrices[0], _space(step).matrix(first.x - second.x)
+        return float(np.sqrt(np.abs(np.einsum("ij,ij->i", change @ S, change) / S.diagonal()).max()))
 
     def arrays(self, estimate: Estimate) -> dict[str, Any]:
         space, variances = _space(estimate.step), np.abs(estimate.found.dual)

@@ -63,7 +63,8 @@ class Workers:
 
     def run(self, task: Task[Answer], description: str) -> Outcomes[Answer]:
         count, seed = int(self.resamples), int(self.seed)
-        batches = [part.tolist() for part in np.array_split(np.arange(count), min(count, max(_BATCHES, 4 * self.jobs)))]
+        parts = min(count, max(_BATCHES, 4 * int(self.jobs), count // 200))
+        batches = [part.tolist() for part in np.array_split(np.arange(count), parts)]
         if self.scheduler is not None:
             results = _on_cluster(task, seed, batches, self.scheduler)
         elif self.jobs != 1:

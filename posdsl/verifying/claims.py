@@ -19,8 +19,6 @@ from posdsl.grammar.diagnostics import DataError, SpecError, listing
 from posdsl.reading.arrays import is_pandas, open_source
 from posdsl.result import Result
 
-_ASYMMETRY = 1e-2  # past this, two triangles are not two roundings of one matrix
-
 
 @dataclass(frozen=True, eq=False)
 class Claim:
@@ -119,7 +117,7 @@ def _symmetric(M: Array, scale: Array) -> tuple[Array, float]:
         return M + M.T - np.diag(M.diagonal()), 0.0
     scale = np.where(scale > 0, scale, 1.0)
     asymmetry = float((np.abs(M - M.T) / scale / scale[:, None]).max())
-    return (M + M.T) / 2, asymmetry if asymmetry > _ASYMMETRY else 0.0
+    return (M + M.T) / 2, asymmetry
 
 
 def _ising(space: IsingSpace, source: Any, h: Any, parameters: Mapping[str, float]) -> Claim:
