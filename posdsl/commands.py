@@ -6,15 +6,18 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from posdsl import storage
+from posdsl import plots, storage
 from posdsl.files import check_writable, replacing
-from posdsl.grammar.diagnostics import DataError, PosdslError
+from posdsl.grammar import syntax
+from posdsl.grammar.diagnostics import DataError, LibraryError, PosdslError, SpecError
 from posdsl.model import Model
 from posdsl.progress import status_line
 from posdsl.result import Result
+from posdsl.views.exports import edges_format, write_edges
 
 
 def _given(options: Namespace) -> dict[str, Any]:
@@ -47,13 +50,41 @@ def _check_outputs(options: Namespace, model: Model | None, *paths: str | None) 
         taken.append(path)
 
 
+def _check_views(options: Namespace, model: Model) -> None:
+    """Before any work: the edges and the plot can be made as asked."""
+    if options.edges is not None:
+        edges_format(options.edges)
+    if options.plot is not None:
+        plots.plot_format(options.plot)
+    if options.plot_kind == "path":
+        nodes = syntax.descend(*model._outline.program.statements)
+        selected = {node.name.text for node in nodes if isinstance(node, syntax.Select)}
+        if not selected - dict(options.set).keys():
+            reason = "--set fixes every param that it selects" if selected else "it has no select line"
+            advice = "Leave out --set." if selected else "Add one, as in: select rho by ebic"
+            raise SpecError(f"this spec has no path to draw: {reason}", advice=advice, place=options.spec)
+    if options.plot is None and options.plot_kind != "network":
+        raise SpecError("--plot-kind needs a file to draw to", advice="Add --plot FILE.")
+
+
+def _write_outputs(options: Namespace, result: Result) -> None:
+    """No file takes its place until all have been written."""
+    with ExitStack() as stack:
+        if options.out:
+            storage.write_result(result._content, stack.enter_context(replacing(options.out)))
+        if options.edges:
+            write_edges(result._content, stack.enter_context(replacing(options.edges)))
+        if options.plot:
+            plots.write(result.plot(kind=options.plot_kind), stack.enter_context(replacing(options.plot)))
+
+
 def fit(options: Namespace) -> int:
     with status_line() as said:
         model = Model.load(options.spec)
+        _check_views(options, model)
         _check_outputs(options, model, options.out, options.edges, options.plot)
         result = model.fit(**_given(options), backend=options.backend, tol=options.tol)
-        if options.out:
-            result.save(options.out)
+        _write_outputs(options, result)
         text = storage.to_json(result._content) if options.json else str(result)
     _print_notes(result.notes, said)
     print(text)
@@ -65,6 +96,8 @@ def check(options: Namespace) -> int:
     for spec in options.specs:
         try:
             print(f"{spec}: ok: {Model.load(spec).check(**_given(options))}")
+        except LibraryError as library:
+            print(f"{spec}: ok: {library.cause}")
         except PosdslError as error:
             print(error, file=sys.stderr)
             status = min(status or error.exit_code, error.exit_code)

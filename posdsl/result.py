@@ -10,11 +10,16 @@ from typing import TYPE_CHECKING, Any
 
 from posdsl import storage
 from posdsl.files import replacing
+from posdsl.grammar.diagnostics import CertificateError
 from posdsl.record import Record
 
 if TYPE_CHECKING:
     import networkx
     import pandas
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_Path = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -101,6 +106,17 @@ class Result:
         """Every key of the format."""
         return self._record.complete() if isinstance(self._record, Record) else self._record
 
+    def _certified(self, wanted: str) -> dict[str, Any]:
+        """The content, for a use in which a failed attempt could pass for an estimate."""
+        if not self.certificate.passed:
+            error = CertificateError(
+                f"this result failed its certificate, so it is no estimate and has no {wanted}",
+                advice="Its `certificate` says which condition fails.",
+            )
+            error.result = self
+            raise error
+        return self._content
+
     def _labelled(self, name: str) -> Any:
         estimate = self._record["estimate"]
         if name not in estimate:
@@ -125,7 +141,7 @@ class Result:
         """The edges, each with its strength as `weight`. A directed model gives a DiGraph."""
         from posdsl.views.edges import as_graph
 
-        return as_graph(self._content)
+        return as_graph(self._certified("graph"))
 
     def simulate(self, n: int | None = None, *, seed: int | None = None) -> pandas.DataFrame:
         """Exact draws from the fitted model: as many as the sample had, unless n says otherwise."""
@@ -133,17 +149,55 @@ class Result:
 
         return simulate(self._content, n, seed)
 
+    def plot(self, path: _Path | None = None, *, kind: str = "network", ax: Axes | None = None) -> Figure:
+        """Draw the `network`, the `matrix` or the selection `path`, and write it if a .png, .svg or .pdf is named.
+
+        With `ax` the drawing goes there, and the figure is the one that holds it.
+        """
+        from posdsl import plots
+
+        content = self._certified("plot")
+        if path is None:
+            return plots.draw(content, kind, ax)
+        plots.plot_format(path)
+        with replacing(path) as temporary:
+            figure = plots.draw(content, kind, ax)
+            plots.write(figure, temporary)
+        return figure
+
+    def plot_network(self, path: _Path | None = None, *, ax: Axes | None = None) -> Figure:
+        """The graph, with an edge's sign as its colour and its strength as its width."""
+        return self.plot(path, kind="network", ax=ax)
+
+    def plot_matrix(self, path: _Path | None = None, *, ax: Axes | None = None) -> Figure:
+        """The strengths of the edges, as a heat map."""
+        return self.plot(path, kind="matrix", ax=ax)
+
+    def plot_path(self, path: _Path | None = None, *, ax: Axes | None = None) -> Figure:
+        """The criterion and the number of edges along the grid of each select line."""
+        return self.plot(path, kind="path", ax=ax)
+
+    def save_edges(self, path: _Path) -> None:
+        """Write the edges with their strengths, as .csv or .graphml. If that fails, an old file stays as it was."""
+        from posdsl.views.exports import edges_format, write_edges
+
+        content = self._certified("edges to save")
+        edges_format(path)
+        with replacing(path) as temporary:
+            write_edges(content, temporary)
+
     def to_dict(self) -> dict[str, Any]:
         """The result in format 1, as JSON holds it."""
         return storage.plain(self._content)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: _Path) -> None:
         """Write the result as JSON. If that fails, a file that was there stays as it was."""
         with replacing(path) as temporary:
-            temporary.write_text(storage.to_json(self._content) + "\n", encoding="utf-8")
+            storage.write_result(self._content, temporary)
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Result:
+    def load(cls, path: _Path) -> Result:
+        """Read what `save` or `posdsl fit --out` wrote."""
         return cls(storage.read_result(path))
 
     def __str__(self) -> str:
@@ -152,8 +206,13 @@ class Result:
         return summary(self._content)
 
     def __repr__(self) -> str:
-        state = "certified" if self.certificate.passed else "NOT certified"
-        return f"<posdsl.Result: {self.family}, {len(self.variables)} variables, {len(self.edges)} edges, {state}>"
+        state = f"{len(self.edges)} edges, certified" if self.certificate.passed else "NOT certified"
+        return f"<posdsl.Result: {self.family}, {len(self.variables)} variables, {state}>"
+
+    def _repr_html_(self) -> str:
+        from posdsl.views.notebook import as_html
+
+        return as_html(self._content)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Result, (self._content,)

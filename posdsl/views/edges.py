@@ -66,16 +66,19 @@ def edge_ends(content: Content) -> Array:
     return np.array([[places[a], places[b]] for a, b in content["edges"]], dtype=np.int64).reshape(-1, 2).T
 
 
-def as_graph(content: Content) -> networkx.Graph:
-    """With groups, `weight` is the mean over them by size, and `weight:NAME` that of one."""
-    import networkx as nx
-
-    graph = nx.DiGraph() if is_directed(content) else nx.Graph()
-    graph.add_nodes_from(content["variables"])
+def weights(content: Content) -> dict[str, Array]:
+    """A strength for each edge. With groups, `weight` is the mean over them by size, and `weight:NAME` that of one."""
     ends, sizes = tuple(edge_ends(content)), content.get("groups", {"": 1})
     columns = {group: matrix[ends] for group, matrix in strengths(content).items()}
-    weights = {"weight": sum(columns[group] * size for group, size in sizes.items()) / sum(sizes.values())}
-    weights |= {f"weight:{group}": column for group, column in columns.items() if group}
+    mean = np.sum([columns[group] * size for group, size in sizes.items()], axis=0) / sum(sizes.values())
+    return {"weight": mean} | {f"weight:{group}": column for group, column in columns.items() if group}
+
+
+def as_graph(content: Content) -> networkx.Graph:
+    import networkx as nx
+
+    graph, columns = nx.DiGraph() if is_directed(content) else nx.Graph(), weights(content)
+    graph.add_nodes_from(content["variables"])
     for k, (a, b) in enumerate(content["edges"]):
-        graph.add_edge(a, b, **{key: float(column[k]) for key, column in weights.items()})
+        graph.add_edge(a, b, **{key: float(column[k]) for key, column in columns.items()})
     return graph

@@ -33,6 +33,7 @@ def title(content: Content) -> str:
         content["family"], f"{content['family'].title()} table"
     )
     name = f"Directed {name}" if is_directed(content) else name
+    name = name if content["certificate"]["passed"] else f"NOT CERTIFIED. {name}"
     return f"{name}: {counted(len(content['variables']), 'variable')}, n = {content['n']:,}"
 
 
@@ -74,31 +75,42 @@ def strongest(content: Content, most: int = _STRONGEST) -> list[list[str]]:
 
 
 def symmetry_table(content: Content) -> list[list[str]]:
-    counts = content["symmetries"]
-    rows = [[name, *(str(count) for count in counts[name].values())] for name in ("inside", "across")]
-    return [["", "edges", "structural", "parametric"], *rows, ["vertices", "", "", str(counts["vertices"])]]
+    counts, kinds = content["symmetries"], ("edges", "structural", "parametric")
+    rows = [[name, *(str(counts[name][kind]) for kind in kinds)] for name in ("inside", "across")]
+    return [["", *kinds], *rows, ["vertices", "", "", str(counts["vertices"])]]
 
 
 def verdict(content: Content) -> str:
     certificate = content["certificate"]
-    worst = max(certificate["conditions"], key=lambda condition: condition["residual"])
+    worst = max(certificate["conditions"], key=lambda condition: np.nan_to_num(condition["residual"], nan=np.inf))
     if certificate["passed"]:
         return f"passed: largest KKT residual {worst['residual']:.0e}, tolerance {certificate['tolerance']:g}"
-    return f"FAILED: {worst['name']} in step {worst['step']} has a residual of {worst['residual']:.1e}; this is no estimate"
+    fault = f"{worst['name']} in step {worst['step']} has a residual of {worst['residual']:.1e}"
+    return f"FAILED: {fault}; this is no estimate"
+
+
+def edges_heading(content: Content) -> str:
+    if not (count := len(content["edges"])):
+        return "No edges."
+    return f"{counted(count, 'edge')}{f'; the {_STRONGEST} strongest' * (count > _STRONGEST)}, by {measure(content)}:"
+
+
+def goodness(content: Content) -> str:
+    return f"Log-likelihood {content['loglik']:.3f}, with {counted(content['dimension'], 'free parameter')}"
 
 
 def summary(content: Content) -> str:
+    """Of an attempt that failed its certificate, it shows no number that could pass for an estimate."""
     lines = [title(content)]
     for label, text in facts(content):
         lines += textwrap.wrap(text, 100, initial_indent=f"  {label:<9}", subsequent_indent=" " * 11)
-    count = len(content["edges"])
-    if count:
-        shown = f"; the {_STRONGEST} strongest" * (count > _STRONGEST)
-        header = [["", *content["groups"]]] if "groups" in content else []
-        lines += ["", f"{counted(count, 'edge')}{shown}, by {measure(content)}:", *columns(header + strongest(content))]
-    else:
-        lines += ["", "No edges."]
-    if "symmetries" in content:
-        lines += ["", "Symmetries between twins:", *columns(symmetry_table(content))]
-    lines += ["", f"Log-likelihood {content['loglik']:.3f}, with {counted(content['dimension'], 'free parameter')}"]
+    lines.append("")
+    if content["certificate"]["passed"]:
+        lines.append(edges_heading(content))
+        if content["edges"]:
+            header = [["", *content["groups"]]] if "groups" in content else []
+            lines += columns(header + strongest(content))
+        if "symmetries" in content:
+            lines += ["", "Symmetries between twins:", *columns(symmetry_table(content))]
+        lines += ["", goodness(content)]
     return "\n".join([*lines, f"Certificate {verdict(content)}"])

@@ -1,0 +1,39 @@
+"""A result as HTML, for Jupyter."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterable, Sequence
+
+from posdsl.views import summary
+from posdsl.views.edges import Content
+
+
+def _text(text: str) -> str:
+    # Jupyter typesets what stands between two dollars, unless they are in different elements.
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str = "right") -> str:
+    def line(cells: Sequence[str], tag: str) -> str:
+        styled = (f'<{tag} style="text-align:{align if k else "left"}">{_text(c)}</{tag}>' for k, c in enumerate(cells))
+        return f"<tr>{''.join(styled)}</tr>"
+
+    head = f"<thead>{line(header, 'th')}</thead>" if header else ""
+    return f"<table>{head}<tbody>{''.join(line(row, 'td') for row in rows)}</tbody></table>"
+
+
+def as_html(content: Content) -> str:
+    parts = [f"<p><strong>{_text(summary.title(content))}</strong></p>", _table(summary.facts(content), align="left")]
+    if content["certificate"]["passed"]:
+        parts.append(f"<p>{_text(summary.edges_heading(content))}</p>")
+        if content["edges"]:
+            parts.append(_table(summary.strongest(content), ["edge", *content.get("groups", ["strength"])]))
+        if "symmetries" in content:
+            header, *rows = summary.symmetry_table(content)
+            parts += ["<p>Symmetries between twins:</p>", _table(rows, header)]
+        parts.append(f"<p>{_text(summary.goodness(content))}</p>")
+    parts.append(f"<p><strong>Certificate</strong> {_text(summary.verdict(content))}</p>")
+    if content["notes"]:
+        parts.append(f"<ul>{''.join(f'<li>{_text(note)}</li>' for note in content['notes'])}</ul>")
+    return '<div class="posdsl-result tex2jax_ignore mathjax_ignore">\n' + "\n".join(parts) + "\n</div>"
