@@ -113,7 +113,8 @@ class SpecEstimator(BaseEstimator):
         assert isinstance(result._record, Record)
         fit, estimate = result._record.fit, result._record["estimate"]
         for name in ("feature_names_in_", "precision_", "covariance_"):
-            vars(self).pop(name, None)
+            if hasattr(self, name):  # from an earlier fit
+                delattr(self, name)
         self.result_, self._family, self._estimate = result, fit.family, fit.estimate
         # The rows may be a view of X, which the caller is free to change.
         self._dataset = replace(fit.job.dataset, rows=copy.deepcopy(fit.job.dataset.rows))

@@ -32,7 +32,7 @@ class NotebookFigure(Figure):
         return buffer.getvalue()
 
 
-def new_figure(width: float, height: float, layout: str = "constrained") -> Figure:
+def new_figure(width: float, height: float, layout: Any = "constrained") -> Figure:
     """The sizes are in inches."""
     figure = NotebookFigure((width, height), facecolor="white", layout=layout)
     FigureCanvasAgg(figure)

@@ -33,7 +33,7 @@ def routes(anchors: Array, points: Array, sizes: Array, ends: Array, trimmed: bo
         # Bending first away from x = 0, and else upwards, gives twin edges mirrored courses.
         outward = round((start[1] - end[1]) * (start[0] + end[0]), 6) or end[0] - start[0]
         for bend in np.copysign(1.0, outward) * np.array(_BENDS if routed else ()):
-            crossed = _within(_curve(start, end, bend, t), points, sizes, 2.0).any(axis=0)
+            crossed = _within(_curve(start, end, bend, t), points, sizes, 2.0).sum(axis=0) > 0
             crossed[[i, j]] = False
             if (cost := crossed.sum() + 1.2 * abs(bend) + 0.15 * abs(bend) * span) < least:
                 best, least = bend, cost

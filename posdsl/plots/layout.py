@@ -142,10 +142,10 @@ def inner_ends(points: Array, sizes: Array) -> Array:
 
 
 def mirrored_layout(strength: Array, sizes: Array, twins: Array) -> Array:
-    """Twins face each other across x = 0, and variables without a twin stand on that line."""
+    """Twins, whose labels have one size, face each other across x = 0. The other variables stand on that line."""
     left, right = twins
     folded = sum(strength[np.ix_(a, b)] for a in twins for b in twins) * (1 - np.eye(len(left)))
-    boxes, height = np.maximum(sizes[left], sizes[right]), sizes[:, 1].max()
+    boxes, height = sizes[left], sizes[:, 1].max()
     if len(left) <= MOST_ON_ARC:
         rank = np.argsort(np.argsort(-free_layout(folded, boxes)[:, 0], kind="stable"))
         y = (len(left) - 1) / 2 - rank

@@ -21,7 +21,7 @@ from posdsl.views.edges import Content, edge_ends, is_directed, measure, strengt
 _MOST_LABELLED = 600  # variables; more are drawn as dots
 _MOST_DRAWN = 2000  # edges
 _PLAIN, _FLIPPED = "#F6F6F6", "#F7EE9E"
-_TIE: dict[str, Any] = {"marker": "D", "markerfacecolor": "white", "markeredgecolor": INK, "linestyle": "none"}
+_TIE: dict[str, Any] = {"markerfacecolor": "white", "markeredgecolor": INK, "linestyle": "none"}
 
 Ties = dict[frozenset[int], int]
 
@@ -70,7 +70,9 @@ def _scene(content: Content, matrices: dict[str, Array]) -> _Scene:
     strength = np.zeros((d, d))
     strength[tuple(ends)] = strength[tuple(ends[::-1])] = np.maximum(largest, 1e-12)
     if "twins" in content:
-        points = layout.mirrored_layout(strength, sizes, _indices(content, content["twins"]))
+        twins = _indices(content, content["twins"])
+        sizes[twins] = sizes[twins].max(axis=0)
+        points = layout.mirrored_layout(strength, sizes, twins)
     else:
         points = layout.free_layout(strength, sizes, _depths(ends, content) if is_directed(content) else None)
     ends = ends[:, np.argsort(largest.round(9), kind="stable")[-_MOST_DRAWN:]]  # the strongest on top
@@ -129,11 +131,14 @@ def _draw_edges(ax: Axes, scene: _Scene, matrix: Array, ties: Ties, shift: Array
             diamonds.append(spot)
     if diamonds:
         size = scene.font * scale
-        ax.plot(*np.array(diamonds).T, markersize=size / 2, markeredgewidth=size / 11, zorder=3, gid="ties", **_TIE)
+        ax.plot(
+            *np.array(diamonds).T, "D", markersize=size / 2, markeredgewidth=size / 11, zorder=3, gid="ties", **_TIE
+        )
 
 
 def _draw_labels(ax: Axes, scene: _Scene, ties: Ties, shift: Array, scale: float) -> None:
-    style = scene.lettering.style(scene.font * scale) | {"ha": "center", "va": "center_baseline", "color": INK}
+    style = scene.lettering.style(scene.font * scale)
+    style.update(ha="center", va="center_baseline", color=INK)
     for v, (point, size) in enumerate(zip(scene.points + shift, scene.sizes, strict=True)):
         tie = ties.get(frozenset([v]))
         box = FancyBboxPatch(
@@ -166,11 +171,11 @@ def _keys(scene: _Scene, matrices: dict[str, Array], ties: list[Ties], scale: fl
                 keys.append((line, f"{sign * sample:+g}".replace("-", "\N{MINUS SIGN}")))
     tied = {(len(entry), bool(number)) for each in ties for entry, number in each.items()}
     if (2, False) in tied:
-        keys.append((Line2D([], [], markersize=4.5 * scale, **_TIE), "edge tied to its twin"))
+        keys.append((Line2D([], [], markersize=4.5 * scale, marker="D", **_TIE), "edge tied to its twin"))
     if (1, False) in tied:
         keys.append((Patch(facecolor=_PLAIN, edgecolor=INK, linewidth=1.3 * scale), "vertex tied to its twin"))
     if any(numbered for _, numbered in tied):
-        keys.append((Line2D([], [], markersize=8 * scale, **_TIE | {"marker": "o"}), "same number: tied"))
+        keys.append((Line2D([], [], markersize=8 * scale, marker="o", **_TIE), "same number: tied"))
     if scene.flipped.any():
         keys.append((Patch(facecolor=_FLIPPED, edgecolor=GREY, linewidth=0.5 * scale), "flipped"))
     return keys
@@ -186,15 +191,15 @@ def draw(content: Content, ax: Axes | None) -> Axes:
     (rows, columns), cell = grid_shape(len(matrices)), high - low
     if "groups" in content:
         cell = np.array([max(cell[0], *(scene.lettering.width(t, text) for t in titles)) + 20, cell[1] + 3 * text])
-    count = len(_keys(scene, matrices, ties, 1.0))
-    across = max(1, count if count <= 5 and not any(ties) else -(-count // 2))
+    count = max(1, len(_keys(scene, matrices, ties, 1.0)))
+    across = count if count <= 5 and not any(ties) else -(-count // 2)
     footer = text * (2.4 + 1.6 * -(-count // across))
     width = max(columns * cell[0], text * (8 * across + 12 * any(ties)), 16 * text)
     height = rows * cell[1] + footer
     if ax is None:
         ax, scale = new_figure(width / 72, height / 72, "none").add_axes((0, 0, 1, 1)), 1.0
     else:
-        room = ax.get_position(original=True).transformed(ax.figure.transSubfigure).size * 72 / ax.figure.dpi
+        room = ax.get_position(original=True).size * ax.figure.bbox.size * 72 / ax.figure.dpi
         scale = float(min(room[0] / width, room[1] / height))
     ax.set_axis_off()
     for k, (matrix, tied, title) in enumerate(zip(matrices.values(), ties, titles, strict=True)):

@@ -35,7 +35,8 @@ def write_edges(content: Content, path: Path) -> None:
     _WRITERS[edges_format(path)](content, path)
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
+    """A name as a CSV cell that no spreadsheet takes for a formula."""
     return "'" + name if name.startswith(_FORMULA) else name
 
 
@@ -45,7 +46,7 @@ def _write_csv(content: Content, path: Path) -> None:
         writer = csv.writer(file)
         writer.writerow(["from", "to", *columns])
         for ends, *values in zip(content["edges"], *(column.tolist() for column in columns.values()), strict=True):
-            writer.writerow([*map(_as_text, ends), *values])
+            writer.writerow([*map(as_text, ends), *values])
 
 
 def _write_graphml(content: Content, path: Path) -> None:
