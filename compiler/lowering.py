@@ -24,6 +24,8 @@ def lower(
 ) -> Plan:
     """Lower the spec. `columns` are all that the data have, and `choices` what has been found so far."""
     with collector_paused():
+        if params:
+            outline.check_params(params)
         return _lower(outline, sample, dict.fromkeys(columns), params, choices)
 
 

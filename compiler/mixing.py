@@ -70,10 +70,9 @@ def check_mixed_convex(space: Space, canonical: Terms, mean: Sequence[Term]) -> 
     if canonical.mirror is not None:
         B = B + B[:, canonical.mirror]
     moves = (B @ sparse.diags_array(1 / space.weights)).T.tocsr()
-    overlap = (abs(A @ moves) - 1e-10 * (abs(A) @ abs(moves)) > 0).tocoo()
-    if not overlap.nnz:
+    if not (found := _first_overlap(A, moves)):
         return
-    row, column = int(overlap.row[0]), int(overlap.col[0])
+    row, column = found
     shared = np.intersect1d(A[[row]].indices, B[[column]].indices)[0]
     first = a_spans[int(np.searchsorted(a_starts, row, side="right")) - 1]
     second = b_spans[int(np.searchsorted(b_starts, column, side="right")) - 1]
@@ -87,6 +86,18 @@ def check_mixed_convex(space: Space, canonical: Terms, mean: Sequence[Term]) -> 
         f"Constrain each entry on one side only, or turn {first.where} into a penalty.",
         related=[first],
     )
+
+
+def _first_overlap(A: sparse.csr_array, moves: sparse.csr_array) -> tuple[int, int] | None:
+    """An entry of the product that is not zero. It is formed in growing parts, since then it may be dense."""
+    start, sizes = 0, abs(moves)
+    while start < A.shape[0]:
+        part = A[start : 8 * start + 64]
+        overlap = (abs(part @ moves) - 1e-10 * (abs(part) @ sizes) > 0).tocoo()
+        if overlap.nnz:
+            return start + int(overlap.row[0]), int(overlap.col[0])
+        start += part.shape[0]
+    return None
 
 
 def _rows(terms: Sequence[Term], size: int) -> tuple[sparse.csr_array, list[Span], np.ndarray]:

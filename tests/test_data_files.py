@@ -149,6 +149,23 @@ def test_levels_are_ordered_by_number_unless_declared(run, declaration, levels):
     assert estimate["p"] == pytest.approx([{2: 0.2, 9: 0.3, 10: 0.5, 0: 0}[int(level)] for level in levels])
 
 
+@pytest.mark.parametrize(
+    ("spec", "content", "status", "words"),
+    [
+        ('family gaussian\ndata "file"', csv(DATA.assign(rare=[1] + [None] * 29)), 3, "most often in rare"),
+        ('family gaussian\ndata "file"\ngroups g', csv(DATA.assign(g=[1] + [2] * 29)), 3, "Group 1 has only one row"),
+        ('family gaussian\ndata "file"', csv(DATA.reset_index()), 0, "variables all - [index]"),
+        ('family ordinal\ndata "file"', csv(COUNTS), 0, "data counts(...)"),
+        ('family ising\ndata "file"', csv(ANSWERS.assign(age=np.arange(200) % 40)), 2, "age has 40 different values"),
+        (HEAD + 'markov(graph("file"))', "from,to", 0, "file lists no edges"),
+    ],
+    ids=range(6),
+)
+def test_a_likely_slip_is_pointed_out(run, spec, content, status, words):
+    outcome = run(spec, content)
+    assert (outcome.status, outcome.err.count(words)) == (status, 1)
+
+
 SAMPLES = 'family gaussian\ndata "file"'
 
 

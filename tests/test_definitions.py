@@ -80,7 +80,7 @@ def load(tmp_path):
 
 def test_a_path_is_relative_to_the_file_in_which_it_is_written(load):
     spec = load(
-        main_pos='family gaussian\ninclude "lib/one.pos"\ninclude "lib/two.pos"\nboth("edges.csv")',
+        main_pos='family gaussian\ninclude "lib/one.pos"\ninclude "lib\\two.pos"\nboth("edges.csv")',
         lib__one_pos='include "two.pos"\ndefine both(path) { markov(graph(path) | graph(own)) }',
         lib__two_pos='let own = "edges.csv"',
         edges_csv="a,b",

@@ -107,6 +107,11 @@ def test_orthogonal_constraints_and_penalties_mix(lines):
     assert "then mean side" in model(lines).check(correlated())
 
 
+def test_a_shared_entry_is_found_after_many_that_are_not():
+    error = refusal("K[pairs] <= 1; Sigma[x, y] >= 0", correlated("abcdefghijklmnopqrstuvwxy"))
+    assert "both restrict x -- y" in error.advice
+
+
 def test_one_constraint_cannot_hold_both_sides():
     assert "not mixed convex" in refusal("K[a, b] <= Sigma[a, b]").cause
 

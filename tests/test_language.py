@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from spec_tools import correlated, meaning, model, plan, zeros
 
+import posdsl
+
 AWKWARD = ["family", "left", "K", "all", "inf", "in"]
 TWINS = ["a_T", "b_T", "a_H", "b_H"]
 
@@ -71,6 +73,10 @@ def test_a_column_may_have_the_name_of_a_keyword_or_a_built_in(lines, expected):
     assert zeros(lines, correlated(AWKWARD)) == set(expected)
 
 
+def test_interaction_takes_a_column_called_all():
+    assert zeros("interaction(all, K) == 0", 1 * (correlated(["K", "all", "c"]) > 0), "binary") == {"", "K all"}
+
+
 def test_names_in_any_script():
     data = correlated(["身長", "вес", "उम्र", "NKX6-1_T", "1"])
     lines = 'let ρ = 0; K[身長, вес] == ρ; K[उम्र, "NKX6-1_T"] == 0; K["1", вес] == 0'
@@ -125,6 +131,13 @@ def test_the_caller_replaces_a_param_and_what_depends_on_it():
     result = spec.fit(correlated(), params={"x": 3})
     assert result.to_dict()["parameters"] == {"x": 3, "y": 6}
     assert result.K.a.a == pytest.approx(7)
+
+
+def test_a_param_that_sets_up_the_data_cannot_be_replaced():
+    spec = model("param k = 1; statistic covariance(ddof = k)")
+    assert np.allclose(spec.fit(correlated()).Sigma, correlated().cov())
+    with pytest.raises(posdsl.SpecError, match=r"3:1: .* cannot be replaced"):
+        spec.fit(correlated(), params={"k": 0})
 
 
 def grouped():

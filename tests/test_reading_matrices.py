@@ -163,6 +163,10 @@ def test_edge_faults(write):
         read_edges(write("a,b/c/b,c"), ABC)
 
 
+def test_an_edge_list_may_mark_a_name_as_text(write):
+    assert read_edges(write("from,to/'-x,b"), ["-x", "b"]) == [("-x", "b")]
+
+
 def use_table(path):
     table = read_table(path)
     for name in table.names:

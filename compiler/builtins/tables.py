@@ -12,7 +12,7 @@ from posdsl.compiler.expressions import Expr
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.events import combine, levels_of, require_pairwise, same_levels
 from posdsl.compiler.language.registry import DISCRETE, builtin
-from posdsl.compiler.language.values import Comparison, Constraints, Event, Member, Members
+from posdsl.compiler.language.values import Comparison, Constraints, Event, Member, OneOrMore
 from posdsl.compiler.packing import Array
 from posdsl.compiler.spaces import CANONICAL, MEAN, DiscreteSpace
 from posdsl.grammar.diagnostics import SpecError, spell
@@ -26,7 +26,7 @@ def _terms_within(context: Context, members: tuple[int, ...]) -> Array:
 
 
 @builtin(families=DISCRETE)
-def interaction(context: Context, variable: Members, *more: Members) -> Expr:
+def interaction(context: Context, variable: OneOrMore, *more: OneOrMore) -> Expr:
     """The coefficient of the product of these variables in log p, with the states coded -1 and +1."""
     members = np.concatenate([variable, *more]).tolist()
     if not members or len(set(members)) < len(members):
@@ -57,7 +57,7 @@ def _excess_below(context: Context, a: int, b: int) -> Expr:
 
 
 @builtin(families=DISCRETE)
-def homogeneous(context: Context, a: Members, *others: Members) -> Constraints:
+def homogeneous(context: Context, a: OneOrMore, *others: OneOrMore) -> Constraints:
     members = np.concatenate([a, *others]).tolist()
     if len(members) < 2:
         raise SpecError("homogeneous takes at least two variables", advice="Write homogeneous(a, b).")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -108,7 +109,9 @@ class Context:
         if not text or "\0" in text:
             raise SpecError("this is not the name of a file", advice='Write a path, such as "data.csv".')
         folder = text.folder if isinstance(text, Included) else self.folder
-        return folder / (Path(text).expanduser() if text.startswith("~/") else str(text))
+        path = folder / (Path(text).expanduser() if text.startswith("~/") else str(text))
+        is_from_windows = "\\" in text and not os.path.exists(path)
+        return folder / text.replace("\\", "/") if is_from_windows else path
 
     def note(self, text: str) -> None:
         if len(self.notes) < _MOST_NOTES and text not in self.notes:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,13 @@ from posdsl.compiler.builtins import BUILTINS
 from posdsl.compiler.language import events, operators
 from posdsl.compiler.language.arguments import CONVERTERS, match_arguments
 from posdsl.compiler.language.context import Context
+from posdsl.compiler.language.faults import located, unknown
 from posdsl.compiler.language.indexing import as_expr, index
 from posdsl.compiler.language.registry import Builtin
 from posdsl.compiler.language.scope import Defined, Lazy, Scope
-from posdsl.compiler.language.structure import recursion
 from posdsl.compiler.language.values import Dag, EntrySet, Included, ListOfLists, SetOfSets, Symbol, describe, mismatch
 from posdsl.grammar import syntax
-from posdsl.grammar.diagnostics import PosdslError, Span, SpecError, listing, spell, suggest
+from posdsl.grammar.diagnostics import PosdslError, SpecError, listing
 
 # What fits a place. Where only a variable does, a column wins over a built-in of the same name.
 ANYTHING, VARIABLE, LIST = range(3)
@@ -40,18 +40,6 @@ def evaluate(context: Context, node: syntax.Node, scope: Scope, fits: int = ANYT
         raise located(error, node) from None
     finally:
         context.depth -= 1
-
-
-def located(error: PosdslError, node: syntax.Node) -> PosdslError:
-    return at_statement(error, node.span)
-
-
-def at_statement(error: PosdslError, span: Span | None) -> PosdslError:
-    """Point an error at a place in the spec, unless it has a line of its own in some file."""
-    if span and not error.span and not error.place.rpartition(":")[2].isdigit():
-        error.cause = f"{error.place}: {error.cause}" if error.place else error.cause
-        error.span, error.place = span, ""
-    return error
 
 
 def force(context: Context, lazy: Lazy, fits: int = ANYTHING) -> Any:
@@ -89,6 +77,9 @@ def convert(context: Context, node: syntax.Node, scope: Scope, kind: str) -> Any
     try:
         if kind == "Event":
             return events.event(context, node, lambda side: _level(context, side, scope))
+        if kind == "OneOrMore":
+            is_column = isinstance(node, syntax.Name) and context.is_column(node.text) and not scope.find(node.text)
+            return CONVERTERS["Members"](context, evaluate(context, node, scope, VARIABLE if is_column else LIST))
         if kind == "Label":
             return _level(context, node, scope)
         if kind == "Word":
@@ -138,21 +129,7 @@ def _name(context: Context, node: syntax.Name, scope: Scope, fits: int) -> Any:
         return name
     if name in BUILTINS:
         return call(context, BUILTINS[name], (), scope)
-    raise unknown(context, name, scope, fits)
-
-
-def unknown(context: Context, name: str, scope: Scope, fits: int = ANYTHING) -> SpecError:
-    if later := scope.find(name, later=True):
-        if isinstance(later.value, Defined) and scope.outer is not None:
-            return recursion(name, later.span)
-        return SpecError(f"{name} is used before it is defined", advice="Define it first.", related=[later.span])
-    columns = list(context.columns or ())
-    others = [*scope.known(), *(n for n, b in BUILTINS.items() if not context.family or context.family in b.families)]
-    if fits == ANYTHING:
-        advice = suggest(name, [*columns, *others]) or "It is neither a column nor a built-in. Define it with let."
-        return SpecError(f"unknown name {name}", advice=advice)
-    advice = suggest(name, columns) or suggest(name, others) or f"The columns are {listing(map(spell, columns))}."
-    return SpecError(f"there is no variable {name}", advice=advice)
+    raise unknown(context, name, scope, fits != ANYTHING)
 
 
 def _call(context: Context, node: syntax.Call, scope: Scope, fits: int) -> Any:
@@ -242,28 +219,26 @@ def _binary(context: Context, node: syntax.Binary, scope: Scope, fits: int) -> A
     while isinstance(spine[-1].left, syntax.Binary):
         spine.append(spine[-1].left)
     value = evaluate(context, spine[-1].left, scope, LIST if fits != ANYTHING else ANYTHING)
-    if len(spine) > _LONG and isinstance(value, ex.Expr) and all(step.operator in ("+", "-") for step in spine):
-        terms = [operators.unary(context, s.operator, evaluate(context, s.right, scope)) for s in reversed(spine)]
-        return operators.long_sum(context, [value, *terms])
-    for step in reversed(spine):
-        right = evaluate(context, step.right, scope, LIST if isinstance(value, str | tuple) else ANYTHING)
-        try:
-            value = operators.binary(context, step.operator, value, right)
-        except PosdslError as error:
-            raise located(error, step) from None
+    for adds, run in groupby(reversed(spine), lambda step: step.operator in ("+", "-")):
+        steps = list(run)
+        if adds and len(steps) > _LONG and isinstance(value, ex.Expr):
+            terms = [operators.unary(context, step.operator, evaluate(context, step.right, scope)) for step in steps]
+            value = operators.long_sum(context, [value, *terms])
+            continue
+        for step in steps:
+            right = evaluate(context, step.right, scope, LIST if isinstance(value, str | tuple) else ANYTHING)
+            try:
+                value = operators.binary(context, step.operator, value, right)
+            except PosdslError as error:
+                raise located(error, step) from None
     return value
-
-
-def _is_bare_column(context: Context, node: syntax.Node, scope: Scope) -> bool:
-    return isinstance(node, syntax.Name) and context.is_column(node.text) and not scope.find(node.text)
 
 
 def _walk(context: Context, node: syntax.Walk, scope: Scope, fits: int) -> Any:
     """A walk is the graph or the dag of its links, and a list in it is joined to the whole of its neighbour."""
     if len(set(node.links)) > 1:
         raise SpecError("this mixes -- with ->", advice="Use -- in graph(...), and -> in dag(...).")
-    kinds = ["Member" if _is_bare_column(context, stop, scope) else "Members" for stop in node.stops]
-    stops = [np.atleast_1d(convert(context, stop, scope, kind)) for stop, kind in zip(node.stops, kinds, strict=True)]
+    stops = [convert(context, stop, scope, "OneOrMore") for stop in node.stops]
     context.spend(20 * sum(len(a) * len(b) for a, b in pairwise(stops)))
     links = np.hstack([[np.repeat(a, len(b)), np.tile(b, len(a))] for a, b in pairwise(stops)])
     if node.links[0] == "->":

@@ -12,7 +12,8 @@ from typing import Any
 from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Data, Statistic
 from posdsl.compiler.language.context import Context, Files
-from posdsl.compiler.language.evaluate import at_statement, call, convert, evaluate, located
+from posdsl.compiler.language.evaluate import call, convert, evaluate
+from posdsl.compiler.language.faults import at_statement, located
 from posdsl.compiler.language.registry import DATA, FAMILIES, STATISTICS, Table
 from posdsl.compiler.language.scope import Scope, declare, is_call_of
 from posdsl.compiler.language.structure import check_blocks, is_directed
@@ -122,6 +123,14 @@ class Outline:
     groups: str | None
     parameters: Mapping[str, float]
 
+    def check_params(self, params: Mapping[str, float]) -> None:
+        """The data are read once, with the spec's own values, so a param that bears on them must keep its value."""
+        other = read_outline(self.program, params)
+        for keyword in ("data", "statistic"):
+            if getattr(other, keyword) != getattr(self, keyword):
+                cause = "a param on this line says how the data are read, so it cannot be replaced"
+                raise SpecError(cause, self.program.span(keyword), "Change its value in the spec.")
+
     def variables(self, columns: Collection[str] | None, usable: Sequence[str]) -> tuple[str, ...] | None:
         """The list on the `variables` line, if there is one. Without columns, any name is accepted."""
         if not (line := self.program.directives.get("variables")):
@@ -138,10 +147,10 @@ class Outline:
         raise SpecError("this leaves no variables", line.span, advice)
 
 
-def read_outline(program: Program) -> Outline:
+def read_outline(program: Program, params: Mapping[str, float] | None = None) -> Outline:
     context = program.context()
     with collector_paused():
-        scoped, parameters = program.scoped({})
+        scoped, parameters = program.scoped(params or {})
     scopes = {statement: scope for statement, scope in scoped if isinstance(statement, syntax.Directive)}
     lines = program.directives
     if "family" not in lines:

@@ -13,7 +13,8 @@ from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Declared
 from posdsl.compiler.language.arguments import match_arguments
 from posdsl.compiler.language.context import Context
-from posdsl.compiler.language.evaluate import LIST, call, evaluate, force, located
+from posdsl.compiler.language.evaluate import LIST, call, evaluate, force
+from posdsl.compiler.language.faults import located
 from posdsl.compiler.language.indexing import as_expr
 from posdsl.compiler.language.program import Outline, Program, choose
 from posdsl.compiler.language.registry import BUILTINS, CRITERIA

@@ -107,6 +107,7 @@ Label: TypeAlias = float | str  # a word, or a number
 Names: TypeAlias = tuple[str, ...]  # columns of the data
 Member: TypeAlias = int  # a variable of the model, by its index
 Members: TypeAlias = Array
+OneOrMore: TypeAlias = Array  # a variable, though a list serves too: here a column called all is that column
 Choice: TypeAlias = Any  # a list of variables, or something else that the built-in tells apart
 Numeric: TypeAlias = Expr
 Weight: TypeAlias = Any  # a number, or an array of them

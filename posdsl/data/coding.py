@@ -40,6 +40,10 @@ def code(table: Table, name: str, declared: Sequence[Level] | None, binary: bool
     ranks = [exact.get(label(value), loose.get(loosely(value), -1)) for value in values]
     if binary and len(levels) > 2:
         ranks, levels = [rank if rank < 2 else -1 for rank in ranks], levels[:2]
+    if binary and not declared and ranks.count(-1) > 2:
+        cause = f"{spell(name)} has {len(values):,} different values, and this family takes two"
+        advice = f"Leave it out with `variables all - [{spell(name)}]`, or use family ordinal."
+        raise DataError(cause, advice=advice, place=table.place(int((codes == ranks.index(-1)).argmax()), name))
     if -1 in ranks:
         odd = ranks.index(-1)
         row = int((codes == odd).argmax())

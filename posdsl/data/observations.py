@@ -17,10 +17,12 @@ from posdsl.data import coding
 from posdsl.data.dataset import Dataset, Rows
 from posdsl.data.sizes import check_size
 from posdsl.grammar.diagnostics import DataError, PosdslError, SpecError, listing, spell, suggest
+from posdsl.progress import notices
 from posdsl.reading import Table
 
 Orders = Mapping[str, Sequence[Level]]
 
+_COUNTS = ("count", "counts", "freq", "frequency")
 _FEWEST_NUMBERED = 12  # rows, before a column that counts them is taken for row numbers
 
 
@@ -29,6 +31,8 @@ def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
     columns = [name for name in table.names if name != special]
     orders = {} if is_gaussian else {name: each.levels for name, each in declared_levels(outline, columns).items()}
     names, notes = _choose_variables(outline, table, special, orders)
+    if not is_gaussian and special is None:
+        notes += _heard(_counts_as_variables(names))
     check_size(outline, len(names))
     if is_gaussian:
         sample, rows = _gaussian_rows(outline, table, names)
@@ -37,8 +41,28 @@ def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
     rows, remarks = _without_missing(table, (*names, outline.groups or ""), rows, data.missing)
     if rows.counts is not None and not rows.counts.any():
         raise DataError("all the counts are zero", advice=f"Check the column {special}.", place=table.origin)
-    notes = [*table.notes, *notes, *remarks]
+    notes = [*table.notes, *notes, *_heard(remarks + _lone_rows(sample, rows))]
     return Dataset(outline.family, sample, table.names, outline.statistic, data.centre, notes=(*notes,)).with_rows(rows)
+
+
+def _heard(notes: list[str]) -> list[str]:
+    """These are said at once, since they may explain an error that leaves no result to carry them."""
+    for note in notes:
+        notices.info("%s", note)
+    return notes
+
+
+def _counts_as_variables(names: Sequence[str]) -> list[str]:
+    advice = "If it says how often each row was seen, write data counts(...)."
+    return [f"The column {name} is taken as a variable. {advice}" for name in names if name.casefold() in _COUNTS]
+
+
+def _lone_rows(sample: Sample, rows: Rows) -> list[str]:
+    if sample.levels:
+        return []
+    who = [f"Group {group} has" for group in sample.groups] or ["The data have"]
+    strata = zip(who, rows.strata(), strict=False)
+    return [f"{subject} only one row, in which nothing can vary." for subject, each in strata if len(each) == 1]
 
 
 def listed_variables(outline: Outline) -> tuple[str, ...] | None:
@@ -53,7 +77,7 @@ def count_column(table: Table, data: Data) -> str | None:
     """The column that the spec names, in any case. R calls its column of counts Freq."""
     if data.kind != "counts":
         return None
-    known = ("count", "counts", "freq", "frequency") if data.column == "count" else (data.column.casefold(),)
+    known = _COUNTS if data.column == "count" else (data.column.casefold(),)
     alike = [name for name in table.names if name.casefold() in known]
     return alike[0] if len(alike) == 1 else data.column
 

@@ -38,6 +38,8 @@ def read_edges(path: str | os.PathLike[str], known: Collection[str]) -> list[tup
         has_arrow = len(cells) > 2 and cells[1].strip() in _ARROWS
         for j in (0, 2) if has_arrow else ends or (0, 1):
             name = clean(cells[j]) if j < len(cells) else ""
+            if name not in names and name.removeprefix("'") in names:  # a spreadsheet's mark for text, as in '-x
+                name = name[1:]
             if name not in names:
                 is_first = line == grid.head[0][0]
                 raise _unknown(name, names, grid.places.cell(line, j), is_first)
