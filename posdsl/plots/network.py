@@ -199,7 +199,7 @@ def draw(content: Content, ax: Axes | None) -> Axes:
     if ax is None:
         ax, scale = new_figure(width / 72, height / 72, "none").add_axes((0, 0, 1, 1)), 1.0
     else:
-        room = ax.get_position(original=True).size * ax.figure.bbox.size * 72 / ax.figure.dpi
+        room = np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) * 72 / ax.figure.dpi
         scale = float(min(room[0] / width, room[1] / height))
     ax.set_axis_off()
     for k, (matrix, tied, title) in enumerate(zip(matrices.values(), ties, titles, strict=True)):
