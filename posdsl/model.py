@@ -23,6 +23,7 @@ from posdsl.record import Record
 from posdsl.result import Result
 from posdsl.selection import fit_job
 from posdsl.solving import Settings
+from posdsl.threads import one_thread
 
 if TYPE_CHECKING:
     from posdsl.inference.bootstrap import Bootstrap
@@ -191,7 +192,8 @@ class Model:
     def _located(self) -> Iterator[None]:
         """Every error leaves with a place, and a failed certificate with its result."""
         try:
-            yield
+            with one_thread():
+                yield
         except Uncertified as failure:
             error = CertificateError(
                 failure.cause, failure.span, failure.advice, place=self._outline.program.source.name

@@ -14,6 +14,7 @@ from posdsl.compiler.snapping import tie_labels
 from posdsl.compiler.spaces import Level, Space
 from posdsl.files import Files
 from posdsl.fitting import Fit
+from posdsl.threads import one_thread
 from posdsl.version import __version__
 
 FORMAT = 1
@@ -154,7 +155,7 @@ class Record(dict[str, Any]):
         self.fit = fit
 
     def __missing__(self, key: str) -> Any:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), one_thread():
             self[key] = KEYS[key](self.fit)
         return self[key]
 

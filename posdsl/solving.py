@@ -16,6 +16,7 @@ from posdsl.compiler.routing import Infeasible, Solver, Unattained, named, route
 from posdsl.families import FAMILIES
 from posdsl.grammar.diagnostics import CertificateError, NoEstimateError
 from posdsl.progress import activity, notices
+from posdsl.threads import threads_if
 
 _FURTHEST_SNAP = 1e-6  # however loose the tolerance, no larger entry is called zero
 
@@ -84,10 +85,14 @@ def _why_slow(step: Step, solvers: list[Solver]) -> str:
     return f"Step {step.number} goes to cvxpy, which is slower: {refusal}."
 
 
+def _is_large(step: Step) -> bool:
+    return step.space.size > 2_000 and bool(step.terms.supermodular) if step.sample.levels else step.space.d >= 1_000
+
+
 def attempt(step: Step, solver: Solver, tolerance: float, start: Solution | None = None) -> Solved | None:
     """One backend's first certified answer, or its last."""
     family, solved, seconds = FAMILIES[step.space.kind], None, 0.0
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), threads_if(_is_large(step)):
         answers, clock = _answers(step, solver, tolerance, start), time.perf_counter()
         for answer in answers:
             seconds += time.perf_counter() - clock

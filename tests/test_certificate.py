@@ -69,9 +69,9 @@ def test_step_2_must_keep_the_constraints_of_step_1():
 
 
 def test_small_residuals_do_not_pass_where_no_optimum_exists():
-    step, singular = solved("").step, np.cov(DATA.head(3).T, ddof=0)
+    step, singular = solved("").step, np.ones((5, 5))
     step = replace(step, sample=replace(step.sample, matrices=(singular,)))
-    found = check_undirected(step, Solution(pack(np.linalg.inv(singular + 1e-8 * np.diag(singular.diagonal())))), 1e-5)
+    found = check_undirected(step, Solution(pack(np.linalg.inv(singular + 1e-6 * np.eye(5)))), 1e-5)
     assert {name for name, finding in found.conditions.items() if finding.residual > 1e-5} == {"existence"}
 
 

@@ -15,7 +15,7 @@ from posdsl.compiler.packing import Array
 from posdsl.data.dataset import Rows
 from posdsl.files import replacing
 from posdsl.fitting import Fit, Job
-from posdsl.grammar.diagnostics import SpecError
+from posdsl.grammar.diagnostics import NoEstimateError, SpecError
 from posdsl.inference.workers import Workers
 from posdsl.record import Record
 from posdsl.selection import fit_job
@@ -124,6 +124,8 @@ def bootstrap(job: Job, workers: Workers, level: float) -> Bootstrap:
     if fit.plan.canonical.penalised:
         notes.append("The intervals are for the penalised estimate, which is biased towards zero.")
     outcomes = workers.run(_Resampler(job, fit, _root(fit, notes)), "bootstrap")
+    if not outcomes.answers:
+        raise NoEstimateError("the intervals do not exist", advice=outcomes.notes()[0])
     draws, estimate = sparse.vstack(outcomes.answers).tocsc(), _flat_strengths(content)
     frequency = np.diff(draws.indptr) / draws.shape[0]
     pairs = np.flatnonzero((frequency > 0) | (estimate != 0))

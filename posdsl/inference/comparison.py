@@ -152,5 +152,5 @@ def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
     if failed := outcomes.failed:
         least, most = (1 + beyond) / (1 + total), (1 + beyond + failed) / (1 + total)
         notes += [*outcomes.notes(), f"Whatever those would have given, p is from {least:.3g} to {most:.3g}."]
-    p_value = (1 + beyond) / (1 + len(outcomes.answers))
+    p_value = (1 + beyond) / (1 + len(outcomes.answers))  # which is 1 if every resample failed
     return Comparison(statistic, p_value, "bootstrap", obstacle, None, total, failed, ends[0], ends[1], tuple(notes))

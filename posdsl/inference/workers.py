@@ -15,11 +15,11 @@ from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from posdsl.grammar.diagnostics import NoEstimateError, PosdslError, SpecError
+from posdsl.grammar.diagnostics import PosdslError, SpecError
 from posdsl.progress import track
 from posdsl.simulation import whole_number
+from posdsl.threads import one_thread
 
 Answer = TypeVar("Answer")
 Task = Callable[[np.random.Generator], Answer]
@@ -44,7 +44,8 @@ class Outcomes(Generic[Answer]):
         if not self.failures:
             return []
         count = f"{self.failed:,} of {self.failed + len(self.answers):,} resamples had no certified estimate"
-        return [f"{count}, and the figures rest on the others. Most often {next(iter(self.failures))}."]
+        rest = ", and the figures rest on the others" * bool(self.answers)
+        return [f"{count}{rest}. Most often {next(iter(self.failures))}."]
 
 
 @dataclass(frozen=True)
@@ -75,8 +76,6 @@ class Workers:
             outcomes = list(track((outcome for batch in results for outcome in batch), count, description))
         failures = Counter(outcome.cause for outcome in outcomes if isinstance(outcome, _Failure)).most_common()
         answers = [outcome for outcome in outcomes if not isinstance(outcome, _Failure)]
-        if not answers:
-            raise NoEstimateError(f"none of the {count:,} resamples has an estimate; most often {failures[0][0]}")
         return Outcomes(answers, dict(failures))
 
 
@@ -87,7 +86,7 @@ class _Failure:
 
 def _batch(task: Task[Any], seed: int, indices: Sequence[int]) -> list[Any]:
     outcomes = []
-    with threadpool_limits(1):
+    with one_thread(), one_thread():  # twice, so that not even a large step gets more
         for index in indices:
             try:
                 outcomes.append(task(np.random.default_rng([seed, index])))

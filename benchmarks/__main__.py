@@ -1,0 +1,41 @@
+"""Print the tables of docs/benchmarks.md."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from benchmarks import analysis, discrete, gaussian, simulations
+from benchmarks.measure import ROOT, Data, Skipped
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in (
+        gaussian.peers_on_stocks,
+        analysis.lasso_path,
+        discrete.symptoms,
+        analysis.bootstrap,
+        gaussian.yardsticks,
+        gaussian.many_variables,
+        gaussian.overheads,
+        gaussian.start_up,
+        discrete.dense_ising,
+        discrete.grids,
+        analysis.long_inputs,
+        simulations.levels,
+        simulations.recovery,
+    )
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(BENCHMARKS)}")
+parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data", help="the folder of real data sets")
+options = parser.parse_args()
+if unknown := set(options.names) - BENCHMARKS.keys():
+    parser.error(f"there is no benchmark {unknown.pop()}")
+print("| problem | posdsl (residual) | against (residual) | ratio | target |\n| --- | --- | --- | --- | --- |")
+for name in options.names or BENCHMARKS:
+    try:
+        for row in BENCHMARKS[name](Data(options.data)):
+            print(row, flush=True)
+    except Skipped as reason:
+        print(f"{name} was skipped: {reason}", file=sys.stderr)

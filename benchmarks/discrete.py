@@ -1,0 +1,56 @@
+"""Ising models and tables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+import posdsl
+from benchmarks import peers
+from benchmarks.measure import Data, Row, factor_model, in_new_process, shown, warm_fit
+
+
+def symptoms(data: Data) -> Iterator[Row]:
+    frame, spec = data.frame("ncsr_symptoms.csv").drop(columns=["anxi", "even"]), "family ising\nmtp2"
+    seconds, result = warm_fit(spec, data=frame)
+    theirs, J = peers.plain_ips(frame.to_numpy(), result.certificate.tolerance)
+    against = f"Algorithm 1 in NumPy: {shown(theirs, posdsl.Model(spec).verify(J, frame, tol=1e-12).residual)}"
+    yield Row(
+        "16 symptoms, Ising mtp2", shown(seconds, result.certificate.residual), against, theirs / seconds, ">= 30"
+    )
+
+    fits = [warm_fit("family binary\nmtp2", 0, data=frame.iloc[:, :10], backend=name) for name in (None, "cvxpy")]
+    ours, slow = (shown(seconds, result.certificate.residual) for seconds, result in fits)
+    yield Row("10 symptoms, binary mtp2", ours, f"its cvxpy backend: {slow}", fits[1][0] / fits[0][0])
+
+
+_DENSE = """
+import posdsl
+from benchmarks.measure import factor_model
+result = posdsl.Model("family ising\\nmtp2").fit((factor_model(5000, 22) > 0) * 1)
+print(result.steps[0]["seconds"], result.to_dict()["certificate"]["passed"])
+"""
+
+
+def dense_ising(data: Data) -> Iterator[Row]:
+    printed, peak = in_new_process(_DENSE)
+    ours = f"{shown(float(printed.split()[0]))}, peak of {peak / 1e6:,.0f} MB"
+    yield Row("22 variables, dense Ising mtp2", ours, "1 GB", peak / 1e9, "<= 1")
+
+
+def _grid(length: int) -> tuple[float, posdsl.Result]:
+    names = np.array([f"x{k}" for k in range(6 * length)]).reshape(6, length)
+    chains = " | ".join(f"chain([{', '.join(line)}])" for line in [*names, *names.T])
+    noise = factor_model(3000, 1)[:, :, None] * 0.2 + np.random.default_rng(1).standard_normal((3000, 7, length + 1))
+    field = noise[:, 1:, 1:] + noise[:, :-1, 1:] + noise[:, 1:, :-1] + noise[:, :-1, :-1]
+    frame = pd.DataFrame(1 * (field.reshape(3000, -1) > 0), columns=names.ravel())
+    return warm_fit(f"family ising\nmarkov({chains})\nmtp2", data=frame)
+
+
+def grids(data: Data) -> Iterator[Row]:
+    (short, _), (long, result) = _grid(5), _grid(50)
+    yield Row(
+        "6 x 50 grid, Ising mtp2", shown(long, result.certificate.residual), f"6 x 5: {shown(short)}", long / short
+    )
