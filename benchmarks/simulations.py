@@ -14,7 +14,7 @@ from posdsl.structure import cis_orderings
 def levels(data: Data) -> Iterator[str]:
     """Samples of 200 from a chain of five variables, which lies in both null models."""
     Sigma, saturated = 0.5 ** np.abs(np.subtract.outer(range(5), range(5))), posdsl.Model("family gaussian")
-    yield "\n| null model | p-value | samples | rejected at 1% | at 5% | at 10% |\n| --- | --- | --- | --- | --- | --- |"
+    yield "\n| null model | p-value | samples | rejected at 1% | at 5% | at 10% |\n|" + " --- |" * 6
     for line, samples in (("markov(chain(all))", 4000), ("mtp2", 1000)):
         small, rng = posdsl.Model(f"family gaussian\n{line}"), np.random.default_rng(0)
         tests = [

@@ -127,7 +127,8 @@ def row_sizes(matrix: sparse.csr_array, sizes: Array) -> Array:
 
 def to_epigraph_form(size: int, rows: Sequence[tuple[Expr, bool, Span]], costs: Sequence[tuple[Expr, Span]]) -> General:
     """The form of constraints (each with whether it is an equality) and of penalties on atoms."""
-    owner = {atom: item[-1] for item in [*costs, *rows] for atom in atoms_under(item[0])}
+    located = [*costs, *((expr, span) for expr, _, span in rows)]
+    owner = {atom: span for expr, span in located for atom in atoms_under(expr)}
     atoms = sorted(owner, key=lambda atom: atom.start)
     starts = np.array([0, *(atom.start for atom in atoms)])
     offsets = np.cumsum([0, size, *(atom.outputs for atom in atoms)])

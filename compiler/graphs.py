@@ -23,7 +23,7 @@ def to_correlation(S: Array) -> Array:
 def sample_correlation(sample: Sample) -> Array:
     """Pooled over the groups. The levels of a table count as equally spaced."""
     if not sample.levels:
-        return to_correlation(sum(share * S for share, S in zip(sample.shares, sample.matrices, strict=True)))
+        return to_correlation(np.average(sample.matrices, axis=0, weights=sample.shares))
     if sample.matrices:
         second = sample.matrices[0].copy()
         mean = second.diagonal().copy()
@@ -88,7 +88,8 @@ def fewer_flips(flips: Array) -> Array:
 
 def topological_order(arcs: Array) -> tuple[list[int], list[int]]:
     """For arcs[child, parent]: an order with parents first, earlier variables preferred; or else a cycle."""
-    missing, order = arcs.sum(axis=1), []
+    missing = arcs.sum(axis=1)
+    order: list[int] = []
     while len(order) < len(arcs):
         v = int((missing == 0).argmax())
         if missing[v]:

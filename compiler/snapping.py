@@ -10,7 +10,7 @@ from posdsl.compiler.plan import Terms
 
 def tie_labels(terms: Terms, x: Array, reach: Array | float = 0.0) -> Array | None:
     """A label for each coordinate, shared by those that are tied or that a term has pulled to within reach."""
-    labels, pairs = terms.classes and terms.classes.labels, np.empty((2, 0), dtype=np.int64)
+    labels, pairs = terms.classes.labels if terms.classes else None, np.empty((2, 0), dtype=np.int64)
     if terms.classes:
         pairs = terms.classes.first[terms.classes.fused]
     if terms.general:

@@ -91,7 +91,8 @@ def fit_plan(job: Job, choices: Choices = _NOTHING_CHOSEN, start: Fit | None = N
     """Both steps, for given params and choices. `start` is the fit of a nearby problem."""
     plan = job.plan(choices)
     earlier = start.steps[0].solution if start and start.plan.space.kind == plan.space.kind else None
-    first, second = job.first_step(plan), plan.mean and Step(MEAN, plan.space, plan.mean, job.dataset.sample)
+    first = job.first_step(plan)
+    second = Step(MEAN, plan.space, plan.mean, job.dataset.sample) if plan.mean else None
     settings = settings_for(job.settings, first, second)
     steps = [solve_step(first, settings, earlier)]
     if steps[0].passed:
@@ -112,7 +113,7 @@ def second_step(job: Job, plan: Plan, choices: Choices, first: Solved) -> tuple[
             pairs = packing.pair_positions(space.d)
             learned = tuple(pairs[block[pairs] != 0] for block in theta.reshape(-1, packing.packed_size(space.d)))
         plan = job.plan(replace(choices, learned=learned))
-    return plan, plan.mean and Step(MEAN, space, plan.mean, job.dataset.sample, theta, first.step.escape)
+    return plan, Step(MEAN, space, plan.mean, job.dataset.sample, theta, first.step.escape) if plan.mean else None
 
 
 def settings_for(settings: Settings, step: Step, other: Step | None) -> Settings:

@@ -53,12 +53,6 @@ def _threshold(one: Terms, two: Terms, gradient: Array, is_pair: Array) -> float
         for atom in one.general.epigraphs:
             if (slope := (two.general.cost - one.general.cost)[atom.outputs].max()) > 0:
                 pull = np.abs(atom.matrix @ extended) / np.maximum((atom.matrix**2).sum(axis=1), 1e-300)
-                size = (
-                    pull.max()
-                    if atom.kind in ("abs", "pos")
-                    else pull.sum()
-                    if atom.kind == "max"
-                    else np.linalg.norm(pull)
-                )
+                size = np.linalg.norm(pull, {"abs": np.inf, "pos": np.inf, "max": 1}.get(atom.kind, 2))
                 ratios.append(np.array([size * (size if atom.kind == "sum_squares" else 1) / slope]))
     return float(np.concatenate(ratios).max())

@@ -160,7 +160,7 @@ class Model:
         """`lender` is a model whose data serve if there are no others."""
         if self._files.changed():
             self._plans.clear()
-        values = {}
+        values: dict[str, float] = {}
         for name, value in (params or {}).items():
             if not isinstance(value, numbers.Real) or math.isnan(value):
                 raise SpecError(f"the param {name} must be a number, but it is {value!r}")
@@ -173,7 +173,7 @@ class Model:
     def _dataset(self, own: Data | None, data: Any, covariance: Any, n: float | None, needs_data: bool) -> Dataset:
         outline = self._outline
         if covariance is not None:
-            if data is not None or not (n := n or (own and own.n)):
+            if data is not None or not (n := n or (own.n if own else None)):
                 raise SpecError("give either data, or covariance together with n, the number of observations")
             return loading.load(outline, covariance, Data("covariance", n=n))
         if data is not None or (own and n):

@@ -100,9 +100,8 @@ def _select(job: Job, selection: Selection, notes: list[str]) -> tuple[Fit, dict
     scored_values = [point["value"] for point in points if not point["skipped"]]
     if len(grid) > 1 and chosen in (scored_values[0], scored_values[-1]):
         end = "smallest" if chosen == scored_values[0] else "largest"
-        notes.append(
-            f"Warning: {name} = {chosen:.4g} is at the end of the grid, as its {end} usable value; a better one may lie beyond."
-        )
+        where = f"at the end of the grid, as its {end} usable value"
+        notes.append(f"Warning: {name} = {chosen:.4g} is {where}; a better one may lie beyond.")
     path = {"param": name, "criterion": selection.criterion, "refit": selection.refit, "chosen": chosen, "path": points}
     return best, path | ({"gamma": selection.gamma} if selection.criterion == "ebic" else {})
 

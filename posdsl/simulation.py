@@ -18,7 +18,12 @@ MOST_DRAWN = 200_000_000  # rows times variables
 
 
 def whole_number(value: Any, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | float | np.number) or not value >= least or value % 1:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float | np.integer | np.floating)
+        or not value >= least
+        or value % 1
+    ):
         raise SpecError(f"{name} must be a whole number, at least {least}, but it is {value!r}")
     return int(value)
 

@@ -56,7 +56,8 @@ class Solved:
 def solve_step(step: Step, settings: Settings, start: Solution | None = None) -> Solved:
     """The first certified answer, or else the best attempt. Raises where no estimate exists."""
     family, solvers = FAMILIES[step.space.kind], settings.solvers(step)
-    best, notes, prepared = None, [], None
+    best, prepared = None, None
+    notes: list[str] = []
     for solver in route(step, solvers):
         prepared = prepared or family.prepare(step)
         if solver is CVXPY and not settings.backend and not notes:

@@ -18,7 +18,6 @@ from posdsl.compiler.plan import Solution, Step
 from posdsl.compiler.routing import Infeasible
 from posdsl.compiler.spaces import CANONICAL, DiscreteSpace
 
-
 _NEAR = 3e-3  # a step this short is taken in full: it may cost a little, by mending a constraint that was barely met
 
 
@@ -102,7 +101,7 @@ def _require_feasible(step: Step, p: Array, used: Array) -> None:
 
 
 def _mean(step: Step) -> Iterator[Solution]:
-    """A move a in theta moves mu by Ha. The merit is the dual objective, whose support function is bounded as it goes."""
+    """A move a in theta moves mu by Ha. The merit is the dual objective, with a running bound on its support."""
     space = step.space
     assert isinstance(space, DiscreteSpace)
     read = moving(step.terms, step.side)

@@ -83,11 +83,9 @@ class _Splitting:
             self.point, self.length, self.anderson.count = self.safe, np.inf, 0
             return
         self.error = float(np.abs(residual).max()) * max(1.0, self.rho)
-        spectrum = np.concatenate([values for _, values in parts])
-        balanced = (
-            1 / np.sqrt(spectrum.min() * np.median(spectrum)) / spectrum.max() ** 0.5 / np.median(spectrum) ** 0.5
-        )
         if self.iterations in (4, 10, 20, 40) or not self.iterations % 80:
+            spectrum = np.concatenate([values for _, values in parts])
+            balanced = 1 / (np.sqrt(spectrum.min() * spectrum.max()) * np.median(spectrum))
             if not 0.6 < balanced / self.rho < 1.7:
                 self._restart(float(np.clip(balanced, self.rho / 30, self.rho * 30)), self.rho * (self.point - Z))
                 return
@@ -98,10 +96,10 @@ class _Splitting:
 def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
     problem = Problem(step)
     classes = problem.classes
-    if step.terms.linear and (~step.terms.zeros).sum() <= newton.MOST_DIRECT:  # the MLE of a coloured graph
-        if problem.log_det(z := problem.diagonal_start()) > -np.inf:
-            yield from newton.descend(problem, z, tolerance, 0, 100)
-            return
+    is_coloured_graph = step.terms.linear and (~step.terms.zeros).sum() <= newton.MOST_DIRECT
+    if is_coloured_graph and problem.log_det(z := problem.diagonal_start()) > -np.inf:
+        yield from newton.descend(problem, z, tolerance, 0, 100)
+        return
     splitting, goal, mark, marked = _Splitting(problem, start), 1e-3, np.inf, 0
     while splitting.iterations < min(_MOST_ITERATIONS, marked + 400) and 1e-12 < splitting.rho < 1e12:
         splitting.iterate()

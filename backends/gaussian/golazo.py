@@ -85,7 +85,7 @@ class _Group:
     def _closed_form(self, S: Array, L: Array, U: Array) -> bool:
         if self.d > 1 and L[1] != U[1] and not L[1] == -U[1] == -np.inf:
             return False
-        zeros, free = (-np.inf == L) & (np.inf == U), L == U
+        zeros, free = np.isneginf(L) & np.isposinf(U), L == U
         free[self.diagonal] = True
         if not (zeros | free).all():
             return False
@@ -101,7 +101,7 @@ class _Group:
         """A row costs the cube of its degree in one form, and of its number of zeros in the other."""
         if self.d < 40 or (side == CANONICAL and (L == U).mean() < 0.5):
             return False
-        below, above = -np.inf == L, np.inf == U
+        below, above = np.isneginf(L), np.isposinf(U)
         if ((L != 0) & ~below).any() or ((U != 0) & ~above).any() or (K := inverse_if_definite(S)) is None:
             return False
         below[self.diagonal] = False
@@ -134,13 +134,13 @@ def _groups(step: Step, start: Solution | None) -> list[_Group]:
     if mirror is not None:
         packed = packing.by_block(packing.pack, matrices)
         matrices, L, U = space.matrices((packed + packed[mirror]) / 2), (L + L[mirror]) / 2, (U + U[mirror]) / 2
-    starts = [None] * len(matrices)
+    starts: list[tuple[Array, Array] | None] = [None] * len(matrices)
     if start is not None and start.other is not None:
         starts = list(zip(space.blocks(start.other), space.blocks(start.x), strict=True))
     parts = zip(matrices, space.blocks(L), space.blocks(U), space.shares, starts, strict=True)
     return [
-        _Group(S, *((s / share if share != 1 else s) for s in slopes), step.side, warm)
-        for S, *slopes, share, warm in parts
+        _Group(S, L, U, step.side, warm) if share == 1 else _Group(S, L / share, U / share, step.side, warm)
+        for S, L, U, share, warm in parts
     ]
 
 

@@ -46,10 +46,8 @@ def descend(problem: Problem, z: Array, tolerance: float, iterations: int, most:
         condition = max((X.diagonal() * W.diagonal()).max() for X, W in zip(problem.matrices(z), inverses, strict=True))
         if residual <= tolerance:
             yield Solution(z[classes.labels], iterations, drift=move[classes.labels])
-        best, idle = (
-            min(best, residual),
-            idle + 1 if residual > best / 2 and np.abs(move) @ np.sqrt(metric) < 1e-3 else 0,
-        )
+        idle = idle + 1 if residual > best / 2 and np.abs(move) @ np.sqrt(metric) < 1e-3 else 0
+        best = min(best, residual)
         if idle > 3 or condition > 1e13:
             break
         working = (z != 0) | (nearby != 0)
@@ -59,11 +57,10 @@ def descend(problem: Problem, z: Array, tolerance: float, iterations: int, most:
         if target is None:
             target = _on_face(problem, z, nearby, gradient, inverses, metric, residual)
         slope = gradient @ (target - z) + classes.penalty(target) - classes.penalty(z)
+        rounding = 1e-15 * condition * space.d
         for length in 0.5 ** np.arange(40):
             trial = np.clip(target if length == 1 else z + length * (target - z), classes.floor, classes.ceiling)
-            if (reached := problem.value(trial)) <= value + 1e-4 * length * min(
-                slope, 0.0
-            ) + 1e-15 * condition * space.d:
+            if (reached := problem.value(trial)) <= value + 1e-4 * length * min(slope, 0.0) + rounding:
                 break
         else:
             break

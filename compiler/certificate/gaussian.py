@@ -26,7 +26,7 @@ def natural_sizes(space: GaussianSpace, x: Array) -> Array:
 
 
 def inverse(block: Array, d: int) -> tuple[Array, float] | int:
-    """The packed inverse and the log determinant; or the first variable at which the matrix is not positive definite."""
+    """The packed inverse and the log determinant; or the first variable at which it is not positive definite."""
     factor, failed = lapack.dpotrf(packing.upper(block, d).T, lower=True, clean=False, overwrite_a=True)
     if failed:
         return failed - 1

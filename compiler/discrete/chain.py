@@ -54,7 +54,8 @@ class Chain:
         `logits` replaces the chain's own, and the caller may change a clique's entry when it is given that clique.
         """
         cliques, parents = self.elimination.cliques, self.elimination.parents
-        waiting, tables = np.bincount(np.array(parents) + 1, minlength=self.d + 1)[1:], {}
+        waiting = np.bincount(np.array(parents) + 1, minlength=self.d + 1)[1:]
+        tables: dict[int, Array] = {}
         for c in reversed(range(self.d)):
             given = np.ones(1)
             if (parent := parents[c]) >= 0:
@@ -76,7 +77,7 @@ class Chain:
         return moments
 
     def all_moments(self) -> Array:
-        """The whole of Xi, with mu on its diagonal. The pairs that share no clique are found a few columns at a time."""
+        """The whole of Xi, with mu on its diagonal. Pairs that share no clique are found a few columns at a time."""
         cliques, parents = self.elimination.cliques, self.elimination.parents
         moments = packing.unpack(self.moments(), self.d)
         givens = dict(self.descend())

@@ -39,7 +39,8 @@ def _factors(shape: tuple[int, ...]) -> tuple[Array, ...]:
         if runs[-1] and math.prod(runs[-1]) * levels > _FACTOR:
             runs.append([])
         runs[-1].append(levels)
-    return tuple(reduce(np.kron, map(contrasts, run), np.ones((1, 1))) for run in runs)
+    one: Array = np.ones((1, 1))
+    return tuple(reduce(np.kron, map(contrasts, run), one) for run in runs)
 
 
 def _apply(values: Array, factors: list[Array]) -> Array:

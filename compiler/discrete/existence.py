@@ -117,6 +117,7 @@ def diagnose_ising(step: Step, attempt: Solution) -> None:
         highest - direction @ step.statistic + far_cost(step.terms, direction, np.ones(len(direction)))
         < 0.01 / step.sample.n
     ):
-        names = dict.fromkeys(name for k in np.flatnonzero(np.abs(direction) > 0.01) for name in step.space.members(k))
+        moved = np.flatnonzero(np.abs(direction) > 0.01).tolist()
+        names = dict.fromkeys(name for k in moved for name in step.space.members(k))
         cause = f"the estimate does not exist: the sample lacks joint patterns of {listing(names)}"
         raise NoEstimateError(cause, advice="Leave out one of them, or add a penalty such as lasso(0.01).")
