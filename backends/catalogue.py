@@ -56,7 +56,8 @@ def _ips(step: Step) -> Refusal | None:
 def _too_wide(step: Step) -> Refusal | None:
     if eliminate(step.space.d, step_graph(step)):
         return None
-    return Refusal(f"no order was found that sums out the variables {limits.MOST_CLIQUE} or fewer at a time")
+    most = limits.MOST_CLIQUE
+    return Refusal(f"the graph is too wide; {most} variables would fit, or markov(G) with a treewidth below {most}")
 
 
 def _newton(step: Step) -> Refusal | None:

@@ -64,7 +64,7 @@ def route(step: Step, solvers: Sequence[Solver]) -> Iterator[Solver]:
             accepted = True
             yield solver
     if not accepted:
-        span = next((refusal.span for _, refusal in refusals if refusal.span), None)
+        span = next(iter([*(refusal.span for _, refusal in refusals if refusal.span), *step.terms.spans]), None)
         reasons = [f"{name}: {refusal}." for name, refusal in refusals]
         who = f"the backend {solvers[0].name} does not accept" if len(solvers) == 1 else "no backend accepts"
         raise SpecError(f"{who} step {step.number}", span, "\n".join(reasons) or "It solves another family.")

@@ -75,6 +75,19 @@ def test_infeasible_discrete_constraints(family, lines):
         fit(lines, discretised(ROWS), family)
 
 
+@pytest.mark.parametrize(
+    ("family", "lines"),
+    [
+        ("ising", "penalty 3 * J[x0, x1]"),
+        ("binary", "penalty interaction(x0, x1)"),
+        ("binary", "mtp2\npenalty -3 * interaction(x0, x1)"),
+    ],
+)
+def test_a_linear_penalty_that_outruns_a_discrete_likelihood(family, lines):
+    with pytest.raises(posdsl.NoEstimateError, match="the penalty falls faster"):
+        fit(lines, discretised(ROWS.iloc[:, :3]), family)
+
+
 def test_an_ising_sample_on_a_face_that_no_pair_shows():
     patterns = np.array([[0, 0, 1], [0, 1, 0], [1, 0, 0], [0, 1, 1], [1, 0, 1], [1, 1, 0]] * 3)
     with pytest.raises(posdsl.NoEstimateError, match="joint patterns"):

@@ -38,7 +38,7 @@ def _canonical(step: Step) -> Iterator[Solution]:
     for iteration in range(1, 61):
         form = Formulation(terms, np.ones(space.size), theta)
         lift, jump = form.map[used], (form.offset - theta)[used]
-        constraints, imsets = list(form.constraints), None
+        constraints, imsets, status = list(form.constraints), None, "failed"
         if terms.supermodular:  # in the cells, where both the Hessian and the imsets are sparse
             change, level = cp.Variable(space.cells), cp.Variable()
             if len(used) + 1 < space.size or terms.penalised or constraints or terms.classes:
@@ -48,11 +48,16 @@ def _canonical(step: Step) -> Iterator[Solution]:
             if D.shape[0]:
                 constraints.append(imsets := D @ change + D @ to_cells(theta, space.shape) >= 0)
             model = (p - step.sample.table) @ change + cp.sum_squares(cp.multiply(np.sqrt(p + 1e-10), change)) / 2
+            if iteration == 1:  # the likelihood itself, since a quadratic takes a step for each factor of e in a cell
+                seen = np.flatnonzero(p)
+                exact = cp.sum(cp.exp(change[seen] + np.log(p[seen]))) - step.sample.table @ change
+                status = run(cp.Problem(cp.Minimize(exact + form.penalty), constraints), "CLARABEL", 1e-9)
         else:
             mean, covariance = mean_and_covariance(space, p, used)
             H = lift.T @ (lift.T @ covariance).T + 1e-14 * np.eye(form.y.size)
             model = (mean - step.statistic[used] + covariance @ jump) @ lift @ form.y + _quadratic(form.y, H)
-        status = run_newton_step(cp.Problem(cp.Minimize(model + form.penalty), constraints), settled)
+        if status != "solved":
+            status = run_newton_step(cp.Problem(cp.Minimize(model + form.penalty), constraints), settled)
         if status == "infeasible" and iteration == 1:
             raise Infeasible
         if status != "solved":

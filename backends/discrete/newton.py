@@ -66,9 +66,8 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
         for length in 0.5 ** np.arange(30) * min(1.0, 5 / (np.abs(target - b).max() or 1.0)):
             trial = target if length == 1 else b + length * (target - b)
             p, reached = tabulate(step, tilt.theta(trial))
-            if (reached := reached - tilt.gain(trial)) <= value + 0.1 * length * slope + 1e-14 * (
-                1 + np.abs(trial).sum()
-            ):
+            reached -= tilt.gain(trial)
+            if reached <= value + 0.1 * length * slope + 1e-14 * (1 + np.abs(trial).sum()):
                 break
         else:
             break

@@ -1,4 +1,4 @@
-"""Where an Ising estimate does not exist, and why (Lauritzen, Uhler and Zwiernik 2021, Theorem 4.3)."""
+"""Where a discrete estimate does not exist, and why (Lauritzen, Uhler and Zwiernik 2021, Theorem 4.3)."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ import numpy as np
 
 from posdsl.compiler import packing
 from posdsl.compiler.discrete.chain import factorise
+from posdsl.compiler.discrete.contrasts import to_cells
 from posdsl.compiler.discrete.elimination import eliminate, step_graph
+from posdsl.compiler.discrete.imsets import elementary
 from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Solution, Step
 from posdsl.compiler.recession import far_cost
-from posdsl.compiler.spaces import CANONICAL, DiscreteSpace, label
+from posdsl.compiler.spaces import CANONICAL, DiscreteSpace, TableSpace, label
 from posdsl.grammar.diagnostics import NoEstimateError, listing, spell
 
 _NONE = 1e-13  # a relative frequency that is zero but for rounding
@@ -105,19 +107,34 @@ def _fewest_to_drop(sets: list[tuple[int, ...]]) -> list[int]:
     return sorted(chosen)
 
 
-def diagnose_ising(step: Step, attempt: Solution) -> None:
-    """After a failure: see whether the solver was drifting towards a face of the marginal polytope."""
-    elimination = eliminate(step.space.d, step_graph(step))
-    if step.side != CANONICAL or attempt.drift is None or not attempt.drift.any() or not elimination:
+def diagnose_discrete(step: Step, attempt: Solution) -> None:
+    """After a failure: see whether the solver was following a penalty for ever, or a face of the marginal polytope."""
+    space = step.space
+    if step.side != CANONICAL:
         return
-    direction = attempt.drift / np.abs(attempt.drift).max()
-    direction[np.abs(direction) < 1e-4] = 0.0
-    highest = factorise(1e10 * direction, elimination).log_partition / 1e10
-    if (
-        highest - direction @ step.statistic + far_cost(step.terms, direction, np.ones(len(direction)))
-        < 0.01 / step.sample.n
-    ):
-        moved = np.flatnonzero(np.abs(direction) > 0.01).tolist()
-        names = dict.fromkeys(name for k in moved for name in step.space.members(k))
-        cause = f"the estimate does not exist: the sample lacks joint patterns of {listing(names)}"
-        raise NoEstimateError(cause, advice="Leave out one of them, or add a penalty such as lasso(0.01).")
+    for direction in (attempt.drift, attempt.x):
+        if direction is None or not np.isfinite(direction).all() or not direction.any():
+            continue
+        direction = direction / np.abs(direction).max()
+        direction[np.abs(direction) < 1e-4] = 0.0
+        slope = _highest_energy(step, direction) - direction @ step.statistic
+        slope += far_cost(step.terms, direction, np.ones(len(direction)))
+        if slope < -1e-6:
+            cause = "the estimate does not exist: the penalty falls faster than the likelihood"
+            raise NoEstimateError(cause, advice="Give its linear terms a smaller weight.")
+        if slope < 0.01 / step.sample.n and not isinstance(space, TableSpace):
+            moved = np.flatnonzero(np.abs(direction) > 0.01).tolist()
+            names = listing(dict.fromkeys(name for k in moved for name in space.members(k)))
+            cause = f"the estimate does not exist: the sample lacks joint patterns of {names}"
+            raise NoEstimateError(cause, advice="Leave out one of them, or add a penalty such as lasso(0.01).")
+
+
+def _highest_energy(step: Step, direction: Array) -> float:
+    """Over the cells. It is infinite if the direction breaks supermodularity, or if the graph is too wide to tell."""
+    space = step.space
+    if isinstance(space, TableSpace):
+        energy = to_cells(direction, space.shape)
+        breaks = step.terms.supermodular and (elementary(space, step.terms).matrix @ energy).min(initial=0.0) < -1e-9
+        return np.inf if breaks else float(energy.max())
+    elimination = eliminate(space.d, step_graph(step))
+    return factorise(1e10 * direction, elimination).log_partition / 1e10 if elimination else np.inf

@@ -34,7 +34,8 @@ class Family(ABC):
         """The step as the backends get it. Raises where it is plain that no estimate exists."""
         return step
 
-    def diagnose(self, step: Step, attempt: Solution) -> None:  # noqa: B027
+    @abstractmethod
+    def diagnose(self, step: Step, attempt: Solution) -> None:
         """Raises if a failed attempt shows that no estimate exists."""
 
     @abstractmethod

@@ -31,7 +31,7 @@ class Ising(Family):
         return step
 
     def diagnose(self, step: Step, attempt: Solution) -> None:
-        existence.diagnose_ising(step, attempt)
+        existence.diagnose_discrete(step, attempt)
 
     def check(self, step: Step, solution: Solution, tolerance: float) -> Findings:
         return check_ising(step, solution, tolerance)

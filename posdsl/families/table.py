@@ -14,6 +14,7 @@ from posdsl.compiler import limits
 from posdsl.compiler.certificate.discrete import check_table, imset_feasibility
 from posdsl.compiler.certificate.findings import KEPT, Findings
 from posdsl.compiler.discrete.contrasts import distribution, products, to_cells, to_moments
+from posdsl.compiler.discrete.existence import diagnose_discrete
 from posdsl.compiler.discrete.imsets import elementary
 from posdsl.compiler.discrete.support import find_escape, margin
 from posdsl.compiler.packing import Array
@@ -35,6 +36,9 @@ class Table(Family):
         if step.side != CANONICAL:
             return step
         return replace(step, escape=find_escape(_space(step), step.terms, step.sample.table))
+
+    def diagnose(self, step: Step, attempt: Solution) -> None:
+        diagnose_discrete(step, attempt)
 
     def check(self, step: Step, solution: Solution, tolerance: float) -> Findings:
         return check_table(step, solution, tolerance)
