@@ -33,7 +33,7 @@ def _canonical(step: Step) -> Iterator[Solution]:
     space, terms = step.space, step.terms
     assert isinstance(space, DiscreteSpace)
     used = np.flatnonzero(~terms.zeros)
-    theta, settled = np.zeros(space.size), 0
+    theta, move, settled = np.zeros(space.size), np.zeros(space.size), 0
     p, value = tabulate(step, theta)[0], np.inf  # the first step is taken in full, since zero may not be feasible
     for iteration in range(1, 61):
         form = Formulation(terms, np.ones(space.size), theta)
@@ -61,7 +61,7 @@ def _canonical(step: Step) -> Iterator[Solution]:
         if status == "infeasible" and iteration == 1:
             raise Infeasible
         if status != "solved":
-            return
+            break
         move = form.x() - theta
         if terms.supermodular:
             move = np.where(terms.zeros, 0.0, to_moments(change.value, space.shape) / space.cells)
@@ -79,6 +79,8 @@ def _canonical(step: Step) -> Iterator[Solution]:
             )
         if settled > 4:
             return
+    if not settled and move.any():  # which may show why there is no optimum
+        yield Solution(theta, iteration, drift=move)
 
 
 def _require_feasible(step: Step, p: Array, used: Array) -> None:
