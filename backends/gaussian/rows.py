@@ -10,7 +10,8 @@ from posdsl.backends.gaussian import row_kernels
 from posdsl.backends.gaussian.row_kernels import Rows
 from posdsl.compiler.packing import Array
 
-_BEYOND = 0.5  # over-relaxation
+_BEYOND, _FURTHEST = 0.3, 0.6  # over-relaxation, at first and at most
+_EARLY_SLACKS = (0.03, 0.01, 0.003)  # what enters a row in the first sweeps mostly leaves it again
 _PATIENCE = 40  # sweeps in which the change must at least halve
 
 
@@ -62,13 +63,16 @@ class Ascent:
             self.work = active_set.workspace(len(self.lo), active.shape[1])
 
     def _sweep(self, beyond: float) -> bool:
-        slack = min(1e-3 * self.change, 1e-4 * self.rows.variances.min()) + 1e-15
+        least = self.rows.variances.min()
+        slack = min(1e-3 * self.change, 1e-4 * least) + 1e-15
+        if self.sweeps < len(_EARLY_SLACKS) and not self.excess:
+            slack = max(slack, min(_EARLY_SLACKS[self.sweeps], 0.1 * least, 0.03 * self.change))
         while (
             change := row_kernels.sweep(self.W, self.lo, self.hi, self.rows, beyond, slack, self.work)
         ) == active_set.FULL:
             self._make_room(2 * len(self.work.U))
         self.sweeps += 1
-        self.change = change if change >= 0 else 1.0
+        self.change = max(change, slack) if change >= 0 else 1.0
         return change >= 0
 
     def _lower_diagonal(self) -> bool:
@@ -93,8 +97,12 @@ class Ascent:
         """Sweep until no row moves further than this, or until the sweeps stall."""
         mark, marked = np.inf, self.sweeps
         self.stalled = self.stalled or not self._lower_diagonal()
-        while self.change > accuracy and not self.stalled:
-            if not self._sweep(self.beyond if self.sweeps else 0.0):
+        while (before := self.change) > accuracy and not self.stalled:
+            succeeded = self._sweep(self.beyond if self.sweeps else 0.0)
+            # At the best over-relaxation the change shrinks by about that same factor in a sweep. Below it, by less.
+            if self.sweeps > 2 and self.beyond and self.change > (self.beyond + 0.1) * before:
+                self.beyond = min(self.beyond + 0.05, _FURTHEST)
+            if not succeeded:
                 self.stalled = not self.beyond
                 self.beyond = 0.0
                 if not self.stalled:

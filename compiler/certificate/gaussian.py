@@ -50,7 +50,7 @@ def check_undirected(step: Step, solution: Solution, tolerance: float) -> Findin
     forces = natural_sizes(space, w)
     forces *= space.weights
     found = first_order(step.terms, x, gradient, natural_sizes(space, x), forces, solution.multipliers)
-    del gradient, forces
+    del forces
     found.dual, found.log_dets = w, tuple(log_dets)
     for parts in zip(space.blocks(x), space.blocks(w), space.blocks(found.errors), space.shares, strict=True):
         divergence = _divergence(*parts[:3], space.d, tolerance)

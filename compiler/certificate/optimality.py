@@ -22,7 +22,10 @@ Box = tuple[Array, Array, Array, Array]
 def first_order(
     terms: Terms, x: Array, gradient: Array, sizes: Array, forces: Array, multipliers: Multipliers | None
 ) -> Findings:
-    """`sizes` and `forces` are the natural sizes of x and of the gradient. The gap lacks the smooth part."""
+    """`sizes` and `forces` are the natural sizes of x and of the gradient, which is used up.
+
+    The gap lacks the smooth part.
+    """
     found = Findings()
     for name in (DOMAIN, PRIMAL, STATIONARITY, DUAL, SLACKNESS):
         found.record(name, 0.0)
@@ -47,11 +50,11 @@ def first_order(
 def _separable(
     found: Findings, box: Box, x: Array, gradient: Array, sizes: Array, forces: Array, places: Array | None
 ) -> Array:
-    errors = np.empty(len(x))
+    errors = gradient  # written over, chunk by chunk, to spare the memory
     for start in range(0, len(x), _CHUNK):
         part = slice(start, start + _CHUNK)
         lower, upper, floor, ceiling = (limit[part] for limit in box)
-        here, g, size, force = x[part], gradient[part], sizes[part], forces[part]
+        here, g, size, force = x[part], gradient[part].copy(), sizes[part], forces[part]
         over, under = (here - ceiling) / size, (here - floor) / size
         falling, rising = (g + upper) / force, (g + lower) / force  # the slopes to the right and left of zero
         r = errors[part] = np.minimum(np.maximum(np.minimum(np.maximum(here / size, rising), falling), over), under)

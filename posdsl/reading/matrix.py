@@ -128,6 +128,8 @@ def _symmetrise(values: Floats, names: list[str] | None, place: Place) -> Floats
     differs = values != values.T
     if not differs.any():
         return values
+    if np.isfinite(values).all() and np.abs((half := values / 2) - half.T).max() <= 1e-9 * values.diagonal().min():
+        return half + half.T
     sizes = np.where(np.isfinite(values), np.abs(values), 0.0)
     roots = np.sqrt(sizes.diagonal())
     scale = np.maximum(np.outer(roots, roots), np.maximum(sizes, sizes.T))
