@@ -58,7 +58,7 @@ def descend(problem: Problem, z: Array, tolerance: float, iterations: int, most:
             target = _on_face(problem, z, nearby, gradient, inverses, metric, residual)
         slope = gradient @ (target - z) + classes.penalty(target) - classes.penalty(z)
         rounding = 1e-15 * condition * space.d
-        for length in 0.5 ** np.arange(40):
+        for length in 0.5 ** np.arange(40 if exact else 20):
             trial = np.clip(target if length == 1 else z + length * (target - z), classes.floor, classes.ceiling)
             if (reached := problem.value(trial)) <= value + 1e-4 * length * min(slope, 0.0) + rounding:
                 break
@@ -134,4 +134,10 @@ def _on_face(
         bent = collect(sandwich(inverses, spread(direction)))
         u += product / (direction @ bent) * direction
         r -= product / (direction @ bent) * bent
-    return nearby + spread(u)
+    # Past a kink the model is wrong, so what would cross one stops on it.
+    target = nearby + spread(u)
+    crossed = pull * (target[a] - target[b]) < 0
+    meeting = np.where(held[a], target[a], np.where(held[b], target[b], (target[a] + target[b]) / 2))
+    target[a[crossed]] = target[b[crossed]] = meeting[crossed]
+    target[(target * nearby < 0) & (classes.lower < classes.upper)] = 0.0
+    return np.clip(target, classes.floor, classes.ceiling)
