@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import warnings
+from contextlib import redirect_stdout
 from typing import Any
 
 import cvxpy as cp
@@ -98,7 +100,7 @@ def run(problem: Any, solver: str, accuracy: float, **options: Any) -> str:
         options |= {"eps_abs": accuracy, "eps_rel": accuracy}
     else:
         options |= dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), redirect_stdout(io.StringIO()):  # SCS prints its doubts
         warnings.simplefilter("ignore")
         try:
             problem.solve(solver=solver, **options)

@@ -8,6 +8,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh
 
 from posdsl.backends.convex.formulation import Formulation, run, run_newton_step
 from posdsl.backends.gaussian.classes import Problem
@@ -114,10 +115,20 @@ def _newton(problem: Problem, x: Array | None, iterations: int) -> Iterator[Solu
             return
         change = form.x() - x
         decrement = np.sqrt(max(change @ bend(change), 0.0) / min(space.shares))
-        x = x + change / (1 + decrement * (decrement > 0.3))
+        x = x + change * (_step_length(problem, x, change) if decrement > 0.3 else 1.0)
         settled += decrement < 1e-3
         if decrement < 1e-3:
             yield Solution(x, iterations + step, form.multipliers())
+
+
+def _step_length(problem: Problem, x: Array, change: Array) -> float:
+    """The minimum of the Lagrangian along a Newton step, which serves whether or not x is feasible."""
+    space, lengths = problem.space, 0.9 ** np.arange(300)
+    pencils = zip(space.matrices(change), space.matrices(x), strict=True)
+    growth = np.concatenate([eigh(D, X, eigvals_only=True) for D, X in pencils])
+    lengths = lengths[lengths * growth.min() > -0.99, None]
+    lagrangian = (lengths * (growth - growth**2) - np.log1p(lengths * growth)) @ np.repeat(space.shares, space.d)
+    return float(lengths[lagrangian.argmin(), 0]) if len(lengths) else 0.0
 
 
 def solve_directed(step: Step, tolerance: float) -> Iterator[Solution]:

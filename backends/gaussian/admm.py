@@ -21,6 +21,7 @@ from posdsl.compiler.plan import Solution, Step
 
 _MEMORY = 10
 _MOST_ITERATIONS = 3_000
+_MOST_DIRECT = 800  # entries; this near the optimum, conjugate gradients beat the factors of a larger Hessian
 
 
 class _Anderson:
@@ -108,7 +109,7 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
         if splitting.error <= goal:
             goal = splitting.error / 30
             if problem.log_det(splitting.z) > -np.inf:
-                for solution in newton.descend(problem, splitting.z, tolerance, splitting.iterations, 6):
+                for solution in newton.descend(problem, splitting.z, tolerance, splitting.iterations, 6, _MOST_DIRECT):
                     yield Solution(solution.x, solution.iterations, state=splitting.rho)
             if goal < 1e-16:
                 break

@@ -1,12 +1,13 @@
 """Newton's method over the classes of a Gaussian step, to finish what a first-order method has begun.
 
-With only zeros, signs and slopes, each step solves its quadratic program exactly on the classes that are or
-should be non-zero. Otherwise it moves on the face that a proximal gradient step picks out.
+Where few classes are in play and none is fused, each step solves its quadratic program exactly. Otherwise it
+moves on the face that a proximal gradient step picks out.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -15,26 +16,31 @@ from posdsl.backends.gaussian.classes import Problem
 from posdsl.backends.gaussian.prox import Prox
 from posdsl.compiler import packing
 from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step, far_slopes
+from posdsl.compiler.plan import Classes, Solution, Step
 
 MOST_DIRECT = 3_000  # entries for which the Hessian is formed
 
 
 def finish(step: Step, x: Array, tolerance: float, iterations: int) -> Iterator[Solution]:
     problem = Problem(step)
-    z = np.clip(problem.classes.mean(x, problem.space.weights), problem.classes.floor, problem.classes.ceiling)
-    diagonal = problem.diagonal_start()
-    for share in (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 0.1, 1.0):  # a stalled estimate may be just outside the cone
-        start = z + share * np.where(diagonal > 0, z, 0.0) if share < 1 else diagonal
-        if np.isfinite(start).all() and problem.log_det(start) > -np.inf:
+    classes, space = problem.classes, problem.space
+    floor, ceiling, diagonal = classes.floor, classes.ceiling, problem.diagonal_start()
+    z = np.clip(classes.mean(x, space.weights), floor, ceiling)
+    on_diagonal = np.isin(classes.first % packing.packed_size(space.d), packing.diagonal_positions(space.d))
+    # A stalled estimate may be just outside the cone, and bounds may ask for a far larger diagonal than the data do.
+    starts = (z + share * on_diagonal * z for share in (0.0, 1e-9, 1e-7, 1e-5, 1e-3, 0.1))
+    inflated = (np.clip(diagonal * np.where(on_diagonal, 10.0**k, 1.0), floor, ceiling) for k in range(16))
+    for start in chain(starts, inflated):
+        if np.isfinite(start).all() and problem.log_det(start := np.clip(start, floor, ceiling)) > -np.inf:
             yield from descend(problem, start, tolerance, iterations, 150)
             return
 
 
-def descend(problem: Problem, z: Array, tolerance: float, iterations: int, most: int) -> Iterator[Solution]:
-    """From a feasible z. Yields whenever the proximal gradient is small, and once more at the end."""
+def descend(
+    problem: Problem, z: Array, tolerance: float, iterations: int, most: int, direct: int = MOST_DIRECT
+) -> Iterator[Solution]:
+    """At most so many steps from a feasible z. Yields whenever the proximal gradient is small, and at the end."""
     classes, space = problem.classes, problem.space
-    exact = not problem.step.terms.features.keys() & {"fused", "bounds"}
     value, move, best, idle = problem.value(z), np.zeros(len(z)), np.inf, 0
     for _ in range(most):
         inverses = problem.inverses(z)
@@ -50,15 +56,12 @@ def descend(problem: Problem, z: Array, tolerance: float, iterations: int, most:
         best = min(best, residual)
         if idle > 3 or condition > 1e13:
             break
-        working = (z != 0) | (nearby != 0)
-        target = None
-        if exact and working[classes.labels].sum() <= MOST_DIRECT:
-            target = _by_quadratic_program(problem, z, gradient, inverses, np.abs(nearby) * np.sqrt(metric))
+        target = _by_quadratic_program(problem, z, gradient, inverses, np.abs(nearby - z) * np.sqrt(metric), direct)
         if target is None:
             target = _on_face(problem, z, nearby, gradient, inverses, metric, residual)
         slope = gradient @ (target - z) + classes.penalty(target) - classes.penalty(z)
         rounding = 1e-15 * condition * space.d
-        for length in 0.5 ** np.arange(40 if exact else 20):
+        for length in 0.5 ** np.arange(30):
             trial = np.clip(target if length == 1 else z + length * (target - z), classes.floor, classes.ceiling)
             if (reached := problem.value(trial)) <= value + 1e-4 * length * min(slope, 0.0) + rounding:
                 break
@@ -68,25 +71,46 @@ def descend(problem: Problem, z: Array, tolerance: float, iterations: int, most:
     yield Solution(z[classes.labels], iterations, drift=move[classes.labels])
 
 
+def _nearest_kinks(classes: Classes, z: Array) -> tuple[Array, Array, Array]:
+    """For each class the nearest bound or kink, or else zero; and the slopes below and above it."""
+    has_kink = (classes.lower < classes.upper) | (np.isinf(classes.floor) & np.isinf(classes.ceiling))
+    kinks = np.array([classes.floor, classes.ceiling, np.where(has_kink, 0.0, np.inf)])
+    origin = np.choose(np.abs(kinks - z).argmin(axis=0), kinks)
+    below = np.where(origin <= classes.floor, -np.inf, np.where(origin > 0, classes.upper, classes.lower))
+    return (
+        origin,
+        below,
+        np.where(origin >= classes.ceiling, np.inf, np.where(origin < 0, classes.lower, classes.upper)),
+    )
+
+
 def _by_quadratic_program(
-    problem: Problem, z: Array, gradient: Array, inverses: list[Array], urge: Array
+    problem: Problem, z: Array, gradient: Array, inverses: list[Array], urge: Array, most: int
 ) -> Array | None:
-    """The classes that are non-zero, and as many again of those with the strongest urge to be."""
-    classes, working = problem.classes, z != 0
+    """The classes that are off their kinks, and as many again of those with the strongest urge to be.
+
+    Each class sees only its nearest kink. The line search keeps it within any others.
+    """
+    classes = problem.classes
+    if len(classes.fusion):
+        return None
+    origin, below, above = _nearest_kinks(classes, z)
+    working = z != origin
     waiting = np.flatnonzero(~working & (urge > 0))
     working[waiting[np.argsort(-urge[waiting])[: max(300, working.sum())]]] = True
+    if working[classes.labels].sum() > most:
+        return None
     chosen = np.flatnonzero(working)
     columns = np.where(working, np.cumsum(working) - 1, -1)[classes.labels]
     H = problem.hessian(inverses, columns, len(chosen))
     H.flat[:: len(H) + 1] *= 1 + 1e-15 * np.sqrt(len(H))
-    below, above = (slopes[chosen] for slopes in far_slopes(*classes.box))
-    linear = H @ z[chosen] - gradient[chosen]
-    found = quadratic_program(H, linear - above, linear - below, z[chosen])
+    offset = (z - origin)[chosen]
+    linear = H @ offset - gradient[chosen]
+    found = quadratic_program(H, linear - above[chosen], linear - below[chosen], offset)
     if found is None:
         return None
-    target = np.zeros(len(z))
-    target[chosen] = found
-    return target
+    origin[chosen] += found
+    return origin
 
 
 def _on_face(

@@ -25,6 +25,5 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
     lo, hi = np.where(space.arcs, R - U, -np.inf), np.where(space.arcs, R - L, np.inf)
     Lambda = np.zeros_like(R)
     for sweep in (1, 2):  # the second starts from fresh factors, should rounding have spoilt the first
-        if not regress(R, lo, hi, Lambda, active_set.workspace(space.d, space.d)):
-            return
+        regress(R, lo, hi, Lambda, active_set.workspace(space.d, space.d))
         yield Solution(space.vector(Lambda * deviations[:, None] / deviations), sweep)

@@ -183,8 +183,11 @@ def dense_sweep(K: Array, V: Array, below: Array, above: Array, slack: float, wo
 
 
 @kernel
-def regress(R: Array, lo: Array, hi: Array, Lambda: Array, work: Workspace) -> bool:
-    """One regression on R for each row of the limits, starting from that row of Lambda and replacing it."""
+def regress(R: Array, lo: Array, hi: Array, Lambda: Array, work: Workspace) -> None:
+    """One regression on R for each row of the limits, which starts from that row of Lambda and replaces it.
+
+    Where one fails, as it may if R is singular, its row is left at zero.
+    """
     d = len(R)
     active, b = np.empty(d, np.uint32), np.empty(d)
     for j in range(d):
@@ -193,9 +196,6 @@ def regress(R: Array, lo: Array, hi: Array, Lambda: Array, work: Workspace) -> b
             if Lambda[j, i] != 0:
                 active[count], b[count], count = i, Lambda[j, i], count + 1
         count = minimise(R, lo[j], hi[j], active, b, count, 1e-14, work)
-        if count < 0:
-            return False
         Lambda[j] = 0.0
         for k in range(count):
             Lambda[j, active[k]] = b[k]
-    return True
