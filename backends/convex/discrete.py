@@ -35,8 +35,9 @@ def _canonical(step: Step) -> Iterator[Solution]:
     used = np.flatnonzero(~terms.zeros)
     theta, move, settled = np.zeros(space.size), np.zeros(space.size), 0
     p, value = tabulate(step, theta)[0], np.inf  # the first step is taken in full, since zero may not be feasible
+    multipliers = None
     for iteration in range(1, 61):
-        form = Formulation(terms, np.ones(space.size), theta)
+        form = Formulation(terms, np.ones(space.size), theta, multipliers=multipliers)
         lift, jump = form.map[used], (form.offset - theta)[used]
         constraints, imsets, status = list(form.constraints), None, "failed"
         if terms.supermodular:  # in the cells, where both the Hessian and the imsets are sparse
@@ -74,9 +75,8 @@ def _canonical(step: Step) -> Iterator[Solution]:
         shift = np.abs(q - p).sum()
         theta, p, value, settled = trial, q, reached, settled + (shift < 1e-5)
         if shift < 1e-5:
-            yield Solution(
-                theta, iteration, form.multipliers(), None if imsets is None else imsets.dual_value, drift=move
-            )
+            multipliers = form.multipliers()
+            yield Solution(theta, iteration, multipliers, None if imsets is None else imsets.dual_value, drift=move)
         if settled > 4:
             return
     if not settled and move.any():  # which may show why there is no optimum
@@ -116,15 +116,16 @@ def _mean(step: Step) -> Iterator[Solution]:
     if not len(used):
         yield Solution(theta)
         return
-    (p, log_partition), support, settled = tabulate(step, theta), 0.0, 0
+    (p, log_partition), support, settled, multipliers = tabulate(step, theta), 0.0, 0, None
     _require_feasible(step, p, used)
     for iteration in range(1, 81):
         mean, H = mean_and_covariance(space, p, used)
         H += 1e-13 * np.eye(len(used))
         mu = np.zeros(space.size)
         mu[used] = mean
-        form, a = Formulation(step.terms, np.ones(space.size), mu, only=read), cp.Variable(len(used))
-        model = (theta - step.anchor)[used] @ H @ a + _quadratic(a, H)
+        form = Formulation(step.terms, np.ones(space.size), mu, only=read, multipliers=multipliers)
+        a = cp.Variable(len(used))
+        model = (theta - step.anchor)[used] @ H @ a + _quadratic(a, H) + form.penalty
         link = form.scaled[used] - mean - H @ a == 0
         if run_newton_step(cp.Problem(cp.Minimize(model), [*form.constraints, link]), settled) != "solved":
             return
@@ -139,6 +140,6 @@ def _mean(step: Step) -> Iterator[Solution]:
         shift = np.abs(q - p).sum()
         theta, p, log_partition, support, settled = trial, q, reached, trial_support, settled + (shift < 1e-6)
         if shift < 1e-5:
-            yield Solution(theta, iteration, form.multipliers())
+            yield Solution(theta, iteration, multipliers := form.multipliers())
         if settled > 4:
             return

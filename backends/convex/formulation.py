@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from posdsl.compiler.general import Multipliers, row_sizes
+from posdsl.compiler.general import Epigraph, Multipliers, row_sizes
 from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Terms
 from posdsl.compiler.recession import homogeneous
@@ -22,10 +22,19 @@ class Formulation:
 
     `y` measures the distance from `centre`. With `far`, the terms are taken far out along x, without their constants.
     `only` marks the coordinates that matter; the others are held at the centre.
+
+    Given the `multipliers` of a nearby optimum, each cone that is smooth at the centre becomes its tangent, and its
+    curvature a penalty. A conic solver gets only half the digits of a point on a cone, and all those of a quadratic.
     """
 
     def __init__(
-        self, terms: Terms, sizes: Array, centre: Array | None = None, far: bool = False, only: Array | None = None
+        self,
+        terms: Terms,
+        sizes: Array,
+        centre: Array | None = None,
+        far: bool = False,
+        only: Array | None = None,
+        multipliers: Multipliers | None = None,
     ) -> None:
         classes = terms.merged
         floor, ceiling = (np.where(np.isfinite(b), 0.0, b) if far else b for b in (classes.floor, classes.ceiling))
@@ -54,12 +63,12 @@ class Formulation:
             self.penalty += (classes.fusion * scale) @ cp.abs(differences)
         self.general = terms.general and (homogeneous(terms.general) if far else terms.general)
         if self.general:
-            self._add_general(sizes, far)
+            self._add_general(sizes, far, multipliers)
 
-    def _add_general(self, sizes: Array, far: bool) -> None:
+    def _add_general(self, sizes: Array, far: bool, multipliers: Multipliers | None) -> None:
         general = self.general
         assert general is not None
-        natural = general.extend_sizes(sizes)
+        natural, at_centre = general.extend_sizes(sizes), general.extend(self.offset)
         v = cp.hstack([self.scaled, cp.Variable(len(natural) - len(sizes))]) if general.epigraphs else self.scaled
         self.penalty += (general.cost * natural) @ v
         self.row_scale, self.rows, self.cones = row_sizes(general.A, natural), [], []
@@ -68,12 +77,16 @@ class Formulation:
             if len(which := np.flatnonzero(general.equal == equal)):
                 values = A[which] @ v + (general.b / self.row_scale)[which]
                 self.rows.append((which, values == 0 if equal else values <= 0))
-        for cone in general.cones:
+        for k, cone in enumerate(general.cones):
             size, u, bound = row_sizes(cone.matrix, natural).max(), cp.Variable(len(cone.const)), v[cone.outputs.start]
             link = (cone.matrix @ sparse.diags_array(natural / size)) @ v + cone.const / size - u == 0
             if cone.kind == "sum_squares" and far:
                 self.constraints.append(u == 0)
             atom = cp.sum_squares(u) if cone.kind == "sum_squares" else cp.pnorm(u, cone.p)
+            here = (cone.matrix @ at_centre + cone.const) / size
+            if multipliers and (cone.kind == "sum_squares" or np.abs(here).max() > 1e-6):
+                atom, curvature = _expansion(cone, u, here)
+                self.penalty += max(multipliers.cones[k][0], 0.0) * natural[cone.outputs.start] * curvature
             self.cones.append((atom <= bound, natural[cone.outputs.start], link, size))
         self.constraints += [row for _, row in self.rows] + [part for cone in self.cones for part in cone[::2]]
 
@@ -94,6 +107,17 @@ class Formulation:
         return Multipliers(unit * rows / self.row_scale, cones)
 
 
+def _expansion(cone: Epigraph, u: Any, here: Array) -> tuple[Any, Any]:
+    """The atom's Taylor series about `here`: up to the linear term, and the quadratic term."""
+    if cone.kind == "sum_squares":
+        return here @ (2 * u - here), cp.sum_squares(u - here)
+    length = (top := np.abs(here).max()) * np.linalg.norm(here / top, cone.p)
+    unit = here / length
+    weights = (cone.p - 1) / (2 * length) * np.maximum(np.abs(unit), 1e-8) ** (cone.p - 2)
+    across = u - unit * cp.Variable()  # a norm is straight along its ray
+    return np.sign(unit) * np.abs(unit) ** (cone.p - 1) @ u, weights @ cp.square(across)
+
+
 def run(problem: Any, solver: str, accuracy: float, **options: Any) -> str:
     """Solve, and say `solved`, `infeasible`, `unbounded` or `failed`. The word is a hint: the certificate decides."""
     if solver == "SCS":
@@ -112,9 +136,9 @@ def run(problem: Any, solver: str, accuracy: float, **options: Any) -> str:
 
 
 def run_newton_step(problem: Any, settled: int) -> str:
-    """Clarabel is quick, but leaves a cone's multipliers rough. So SCS leads once the steps have settled in vain."""
-    ladder = [("CLARABEL", 1e-13), ("CLARABEL", 1e-10), ("SCS", 1e-11)]
-    for solver, accuracy in ladder[::-1] if settled > 1 else ladder:
+    """Roughly until the steps have settled. If they then do so in vain, SCS goes before Clarabel."""
+    ladder = [("CLARABEL", 1e-13 if settled else 1e-9), ("CLARABEL", 1e-10), ("SCS", 1e-11)]
+    for solver, accuracy in ladder[::-1] if settled > 2 else ladder:
         if (status := run(problem, solver, accuracy, **({"max_iters": 20_000} if solver == "SCS" else {}))) != "failed":
             break
     return status

@@ -87,38 +87,48 @@ def solve(step: Step, tolerance: float) -> Iterator[Solution]:
 
 
 def _newton(problem: Problem, x: Array | None, iterations: int) -> Iterator[Solution]:
-    """Damped steps, each a quadratic program under the step's own terms. log det is self-concordant."""
-    space, classes = problem.space, problem.classes
+    """Damped steps, each a quadratic program under the step's own terms.
+
+    Where the data and the penalties dwarf log det at the start, they come in with a `weight` that grows to 1.
+    """
+    space, classes, terms = problem.space, problem.classes, problem.step.terms
     if x is None or problem.log_det(x[classes.first]) == -np.inf:
         x = np.zeros(space.size)
         space.blocks(x)[:, packing.diagonal_positions(space.d)] = problem.deviations**-2.0
         x = classes.mean(x, space.weights)[classes.labels]
-    settled = 0
-    for step in range(1, 81):
+    strain = ((space.weights * problem.data) @ x + terms.penalty(x)) / space.d
+    settled, multipliers, weight = 0, None, 1 / strain if strain > 10 else 1.0
+    for step in range(1, 121):
         inverses = [W for X in space.matrices(x) if (W := inverse_if_definite(X)) is not None]
-        if len(inverses) < len(space.shares) or settled > 4:
+        if len(inverses) < len(space.shares) or settled > 5:
             return
         sizes = 1 / packing.by_block(lambda W: packing.pack_outer(np.sqrt(W.diagonal())), inverses)
-        form = Formulation(problem.step.terms, sizes, x)
+        form = Formulation(terms, sizes, x, multipliers=multipliers)
 
         def bend(change: Array, inverses: list[Array] = inverses) -> Array:
             bent = [W @ D @ W for W, D in zip(inverses, space.matrices(change), strict=True)]
             return space.weights * packing.by_block(packing.pack, bent)
 
-        gradient = space.weights * (problem.data - packing.by_block(packing.pack, inverses)) + bend(form.offset - x)
+        gradient = space.weights * (weight * problem.data - packing.by_block(packing.pack, inverses))
+        gradient += bend(form.offset - x)
         columns = np.full(space.size, -1)
         columns[np.diff(form.map.indptr) > 0] = form.map.indices
         scale = form.map.max(axis=0).toarray().ravel()
         H = problem.hessian(inverses, columns, form.y.size) * scale * scale[:, None]
-        model = gradient @ form.map @ form.y + cp.quad_form(form.y, cp.psd_wrap((H + H.T) / 2)) / 2 + form.penalty
-        if run_newton_step(cp.Problem(cp.Minimize(model), form.constraints), settled - 1) != "solved":
+        model = gradient @ form.map @ form.y + cp.quad_form(form.y, cp.psd_wrap((H + H.T) / 2)) / 2
+        if (
+            run_newton_step(cp.Problem(cp.Minimize(model + weight * form.penalty), form.constraints), settled)
+            != "solved"
+        ):
             return
         change = form.x() - x
         decrement = np.sqrt(max(change @ bend(change), 0.0) / min(space.shares))
         x = x + change * (_step_length(problem, x, change) if decrement > 0.3 else 1.0)
-        settled += decrement < 1e-3
-        if decrement < 1e-3:
-            yield Solution(x, iterations + step, form.multipliers())
+        if weight < 1:
+            weight = min(1.0, 4 * weight) if decrement < 1 else weight
+        elif settled or decrement < 1e-2:
+            settled, multipliers = settled + 1, form.multipliers()
+            yield Solution(x, iterations + step, multipliers)
 
 
 def _step_length(problem: Problem, x: Array, change: Array) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,9 +18,13 @@ from posdsl.compiler.spaces import GaussianSpace
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Minimise the sum over groups of share (-log det X + tr SX), plus the penalties, within the bounds."""
+    """Minimise the sum over groups of share (-log det X + tr SX), plus the penalties, within the bounds.
+
+    The bounds are multiplied by `reach`.
+    """
 
     step: Step
+    reach: float = 1.0
 
     @cached_property
     def space(self) -> GaussianSpace:
@@ -29,7 +33,10 @@ class Problem:
 
     @cached_property
     def classes(self) -> Classes:
-        return self.step.terms.merged
+        classes = self.step.terms.merged
+        if self.reach == 1:
+            return classes
+        return replace(classes, floor=self.reach * classes.floor, ceiling=self.reach * classes.ceiling)
 
     @cached_property
     def data(self) -> Array:

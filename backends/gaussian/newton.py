@@ -32,8 +32,22 @@ def finish(step: Step, x: Array, tolerance: float, iterations: int) -> Iterator[
     inflated = (np.clip(diagonal * np.where(on_diagonal, 10.0**k, 1.0), floor, ceiling) for k in range(16))
     for start in chain(starts, inflated):
         if np.isfinite(start).all() and problem.log_det(start := np.clip(start, floor, ceiling)) > -np.inf:
-            yield from descend(problem, start, tolerance, iterations, 150)
+            yield from descend(problem, _approach(problem, start), tolerance, iterations, 150)
             return
+
+
+def _approach(problem: Problem, z: Array) -> Array:
+    """Follow the optimum while the bounds move out from near zero to their places.
+
+    Bounds far beyond the data press it against the edge of the cone, where Newton's method alone only creeps.
+    """
+    strain = (problem.linear @ z + problem.classes.penalty(z)) / problem.space.d  # 1 at an optimum without bounds
+    if "bounds" not in problem.step.terms.features or not 10 < strain < 1e16:
+        return z
+    for reach in 4.0 ** np.arange(-np.ceil(np.log(strain) / np.log(4)), 0):
+        *_, last = descend(Problem(problem.step, reach), reach * z, 0.0, 0, 8)
+        z = last.x[problem.classes.first] / reach
+    return z
 
 
 def descend(
