@@ -11,7 +11,7 @@ from posdsl.compiler import limits
 from posdsl.compiler.discrete.elimination import eliminate, moving, step_graph
 from posdsl.compiler.discrete.support import generators
 from posdsl.compiler.patterns import FEATURES
-from posdsl.compiler.plan import Solution, Step
+from posdsl.compiler.plan import PENALTY, Solution, Step
 from posdsl.compiler.routing import Refusal, Solver, first_feature
 from posdsl.compiler.spaces import CANONICAL, DiscreteSpace, TableSpace
 
@@ -84,8 +84,10 @@ def _is_slow_to_enumerate(step: Step) -> bool:
 
 
 def _interior(step: Step) -> Refusal | None:
-    if step.side != CANONICAL or step.terms.penalised:
-        return Refusal("it fits a table's first step only, and without penalties")
+    if step.side != CANONICAL:
+        return Refusal("it fits a table's first step only")
+    if step.terms.penalised:
+        return Refusal("is a penalty", next(term.span for term in step.terms.sources if term.relation == PENALTY))
     return first_feature(step, "supermodular", "ties", "bounds") or _too_many(
         step.space.size, "cells", limits.MOST_DENSE_CELLS
     )

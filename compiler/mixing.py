@@ -76,13 +76,14 @@ def check_mixed_convex(space: Space, canonical: Terms, mean: Sequence[Term]) -> 
     shared = np.intersect1d(A[[row]].indices, B[[column]].indices)[0]
     first = a_spans[int(np.searchsorted(a_starts, row, side="right")) - 1]
     second = b_spans[int(np.searchsorted(b_starts, column, side="right")) - 1]
+    theta, mu = (space.symbol(side, shared) for side in (CANONICAL, MEAN))
     is_included = first.source.included or second.source.included
     lines = f"L{first.where[1:]} and {second.where}" if is_included else f"Lines {first.line} and {second.line}"
     raise SpecError(
         "this model is not mixed convex",
         second,
-        f"{lines} both restrict {space.place(shared)}, one in {space.symbols[CANONICAL]} "
-        f"and one in {space.symbols[MEAN]}, so step 2 could undo step 1.\n"
+        f"{lines} both restrict {space.place(shared)}, one in {theta} and one in {mu}, "
+        "so step 2 could undo step 1.\n"
         f"Constrain each entry on one side only, or turn {first.where} into a penalty.",
         related=[first],
     )

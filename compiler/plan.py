@@ -168,7 +168,7 @@ class Step:
     """One convex program. On the mean side, `anchor` is the canonical estimate of step 1.
 
     `escape` is for a table whose estimate has zeros. It is positive on those cells and zero on the rest,
-    and log p may fall by any multiple of it without breaking a constraint.
+    and log p may fall by any multiple of it without breaking a constraint. In step 2 it only marks the zeros.
     """
 
     side: str

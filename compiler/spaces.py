@@ -54,6 +54,9 @@ class Space:
     def place(self, k: int) -> str:
         return " -- ".join(self.members(k))
 
+    def symbol(self, side: str, k: int) -> str:
+        return self.symbols[side]
+
     def entry(self, side: str, k: int) -> str:
         """Coordinate k as a spec writes it."""
         names = [spell(name) for name in self.members(k)]
@@ -178,11 +181,12 @@ class IsingSpace(DiscreteSpace):
         terms = packing.position(np.array([j, i, i]), np.array([j, i, j]), self.d)
         return np.append(-1, terms if i != j else terms[:1])
 
+    def symbol(self, side: str, k: int) -> str:
+        return self.symbols[side] if len(self.members(k)) == 2 else "h" if side == CANONICAL else "mu"
+
     def entry(self, side: str, k: int) -> str:
         names = self.members(k)
-        if len(names) == 2:
-            return super().entry(side, k)
-        return f"{'h' if side == CANONICAL else 'mu'}[{spell(names[0])}]"
+        return super().entry(side, k) if len(names) == 2 else f"{self.symbol(side, k)}[{spell(names[0])}]"
 
 
 @dataclass(frozen=True, eq=False)

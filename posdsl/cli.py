@@ -76,7 +76,12 @@ def _parser() -> argparse.ArgumentParser:
 
     command("crosscheck", "run every backend that accepts the plan, and compare", "spec")
 
-    simulate = command("simulate", "draw data from a spec's fit or from a result file", "source", json=False)
+    simulate = command(
+        "simulate",
+        "draw data from a spec's fit or from a result file; Gaussian draws have mean zero",
+        "source",
+        json=False,
+    )
     simulate.add_argument("-n", "--n", type=int, help="the number of rows; default as many as the data had")
     simulate.add_argument("--seed", type=int, default=0, help="default %(default)s")
     simulate.add_argument("--out", metavar="FILE", help="write CSV here, and not to standard output")

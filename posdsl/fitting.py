@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from posdsl.compiler.spaces import CANONICAL, MEAN, TableSpace
 from posdsl.data.dataset import Dataset
 from posdsl.families import FAMILIES, Family
 from posdsl.families.base import Estimate
-from posdsl.grammar.diagnostics import CertificateError
+from posdsl.grammar.diagnostics import CertificateError, NoEstimateError
 from posdsl.solving import HARD, Settings, Solved, solve_step
 
 _NOTHING_CHOSEN = Choices()
@@ -98,8 +99,19 @@ def fit_plan(job: Job, choices: Choices = _NOTHING_CHOSEN, start: Fit | None = N
     if steps[0].passed:
         plan, second = second_step(job, plan, choices, steps[0])
         if second:
-            steps.append(solve_step(second, settings_for(job.settings, second, first)))
+            steps.append(_solve_second(steps[0], second, settings_for(job.settings, second, first)))
     return conclude(job, plan, steps)
+
+
+def _solve_second(first: Solved, second: Step, settings: Settings) -> Solved:
+    """A solver only approaches the zeros that step 2 forces. They become exact if that certifies and moves little."""
+    solved, family = solve_step(second, settings), FAMILIES[second.space.kind]
+    if solved.passed and (narrower := family.narrowed(first.found, second, solved.found)):
+        with suppress(NoEstimateError, CertificateError):
+            exact = solve_step(narrower, settings)
+            if exact.passed and np.abs(exact.found.dual - solved.found.dual).max() <= 10 * solved.tolerance:
+                return replace(exact, seconds=solved.seconds + exact.seconds)
+    return solved
 
 
 def second_step(job: Job, plan: Plan, choices: Choices, first: Solved) -> tuple[Plan, Step | None]:
@@ -136,11 +148,11 @@ def conclude(job: Job, plan: Plan, steps: list[Solved]) -> Fit:
     for solved in steps:
         if not solved.passed:
             name, finding = max(solved.found.conditions.items(), key=lambda item: item[1].residual)
-            where = f" at {place}" if (place := finding.place(plan.space)) else ""
+            where = f" ({place})" if (place := finding.place(plan.space)) else ""
             error = Uncertified(
                 f"no certified estimate: in step {solved.step.number} the best attempt, by {solved.backend}, fails "
                 f"{name} with a residual of {finding.residual:.1e}{where}; the tolerance is {solved.tolerance:g}",
-                advice=HARD,
+                advice=fit.family.hopeless(solved.step, solved.solution, solved.found) or HARD,
             )
             error.fit = fit
             raise error

@@ -71,6 +71,11 @@ def _on_the_boundary(fit: Fit) -> Iterator[str]:
             f"The estimate is on the boundary: {(~support).sum():,} of {len(support):,} cells have probability zero. "
             f"The rest is {rest}, and the certificate holds there."
         )
+    last = fit.steps[-1].step.support
+    if last is not None and (emptied := ~last if support is None else support & ~last).any():
+        note = f"Step 2 ends on the boundary: it leaves no probability for {emptied.sum():,} of {len(last):,} cells."
+        observed = bool(fit.job.dataset.sample.table[emptied].any())
+        yield note + " The sample has observations there, so the log-likelihood is -inf." * observed
 
 
 def _unequal_variances(fit: Fit) -> Iterator[str]:

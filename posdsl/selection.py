@@ -16,12 +16,13 @@ from posdsl.compiler.plan import Choices, Selection, Term
 from posdsl.compiler.snapping import tie_labels
 from posdsl.compiler.spaces import CANONICAL
 from posdsl.fitting import Fit, Job, conclude
-from posdsl.grammar.diagnostics import CertificateError, NoEstimateError, SpecError, listing
+from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, listing
 from posdsl.grids import automatic_grid
 from posdsl.progress import track
 from posdsl.searches import fit_with_search
 from posdsl.solving import solve_step
 
+_RARE = "Cross-validation fails on values that only a few rows have. Use ebic or bic, or leave out such variables."
 _Failure = NoEstimateError | CertificateError
 
 
@@ -89,9 +90,8 @@ def _select(job: Job, selection: Selection, notes: list[str]) -> tuple[Fit, dict
             failure.cause = f"at every value of {name}, {failure.cause}"
             failure.span = failure.span or selection.span
             raise failure
-        raise NoEstimateError(
-            f"the score does not exist at any value of {name}: {points[0]['skipped']}", selection.span
-        )
+        cause = f"the score does not exist at any value of {name}: {points[0]['skipped']}"
+        raise NoEstimateError(cause, selection.span, _RARE)
     points.reverse()
     chosen = best.job.params[name]
     if skipped := [point for point in points if point["skipped"]]:
@@ -142,7 +142,10 @@ def _cross_validate(job: Job, selection: Selection, grid: Array) -> Array:
         for stratum in rows.strata():
             held[stratum] = generator.multivariate_hypergeometric(left[stratum], left[stratum].sum() // (folds - fold))
         left -= held
-        training = job.dataset.with_rows(rows.taken(counts - held))
+        try:
+            training = job.dataset.with_rows(rows.taken(counts - held))
+        except (NoEstimateError, DataError) as error:
+            raise type(error)(f"without the rows of fold {fold + 1}, {error.cause}", selection.span, _RARE) from None
         sample = training.held_out(rows.taken(held))
         for k, (_, fit) in enumerate(_path(replace(job, dataset=training), selection, grid)):
             scores[k] += -2 * fit.family.loglik(fit.estimate, sample) if isinstance(fit, Fit) else math.inf

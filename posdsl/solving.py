@@ -70,6 +70,8 @@ def solve_step(step: Step, settings: Settings, start: Solution | None = None) ->
         if solved:
             family.diagnose(prepared, solved.solution)
             best = solved if not best or solved.found.worst < best.found.worst else best
+            if solver not in settings.own and family.hopeless(prepared, solved.solution, solved.found):
+                break
         reached = f"reached a residual of only {solved.found.worst:.1e}" if solved else "found no estimate"
         notes.append(f"The {solver.name} backend {reached} in step {step.number}, and handed over.")
     if not best:

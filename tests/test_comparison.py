@@ -102,4 +102,6 @@ def test_the_command_lends_one_specs_data_to_the_other(cli, tmp_path):
     (tmp_path / "small.pos").write_text('family gaussian\ndata "d.csv"\nmarkov(chain(all))')
     (tmp_path / "large.pos").write_text("family gaussian")
     assert json.loads(cli("compare", tmp_path / "small.pos", tmp_path / "large.pos", "--json").out)["df"] == 3
+    assert "smaller model first" in cli("compare", tmp_path / "large.pos", tmp_path / "small.pos").err
+    (tmp_path / "small.pos").write_text('family gaussian\ndata "d.csv"\nmarkov(chain(all))\nmtp2')
     assert "wrong way round" in cli("compare", tmp_path / "large.pos", tmp_path / "small.pos", "--resamples", 3).err

@@ -23,6 +23,37 @@ def test_mtp2_on_a_hundred_variables_and_a_few_rows(n):
     assert excess.min() > -1e-7 and np.abs(excess[K != 0]).max() < 1e-7
 
 
+def test_two_columns_that_all_but_coincide_are_named_without_a_slow_fallback(monkeypatch):
+    monkeypatch.setattr("posdsl.backends.convex.fallback.solve", lambda *_: pytest.fail("cvxpy was tried"))
+    with pytest.raises(posdsl.CertificateError, match="correlation of x0 and x4 is within"):
+        fit("mtp2", ROWS.assign(x4=ROWS.x0 + 2e-5 * ROWS.x4))
+
+
+@pytest.mark.parametrize("backend", [None, "cvxpy"])
+def test_a_bound_far_beyond_the_data_has_its_closed_form(backend):
+    S = np.cov(ROWS.T, ddof=0)
+    result = fit(f"Sigma[x0, x0] >= {3000 * S[0, 0]}", backend=backend)
+    assert result.Sigma.to_numpy() == pytest.approx(S + 2999 * np.outer(S[0], S[0]) / S[0, 0], rel=1e-5)
+
+
+def test_a_steep_ridge_on_unequal_units_has_its_closed_form(capfd):
+    data = ROWS * [1e-3, 1, 100, 1, 0.01]
+    values, vectors = np.linalg.eigh(np.cov(data.T, ddof=0))
+    K = vectors * 2 / (values + np.sqrt(values**2 + 800)) @ vectors.T
+    assert fit("penalty 100 * sum_squares(K)", data).K.to_numpy() == pytest.approx(K, abs=1e-7)
+    assert capfd.readouterr().out == ""
+
+
+@pytest.mark.parametrize("backend", [None, "cvxpy"])
+def test_cells_that_step_two_empties_are_exact_zeros(backend):
+    counts = np.array([[9, 4, 2], [1, 8, 3], [0, 5, 7]])
+    rows = np.repeat(np.argwhere(counts >= 0), counts.ravel(), axis=0)
+    lines = "for i in [0, 1] { for j in [1, 2] { prob(x1 == i, x2 == j) == prob(x1 == j, x2 == i) } }"
+    result, symmetric = fit(lines, rows, "ordinal", backend=backend), np.sqrt(counts * counts.T).ravel()
+    assert result.p.to_numpy() == pytest.approx(symmetric / symmetric.sum(), rel=1e-5, abs=0)
+    assert result.loglik == -np.inf and "log-likelihood is -inf" in result.notes[-1]
+
+
 @pytest.mark.parametrize("lines", ["penalty lasso(0.01)", "penalty positive(0.05)", "markov(cycle(all))"])
 def test_penalties_and_sparse_graphs_need_few_rows(lines):
     result = fit(lines, correlated(np.random.default_rng(0), 5, 60))
@@ -37,6 +68,13 @@ def test_penalties_and_sparse_graphs_need_few_rows(lines):
         ("equal(K[chain(all)])\nK[x0, x2] <= 1", ROWS.head(2), "does not exist"),
         ("trace(K) >= 1", ROWS.head(3), "too few"),
         ("cis(all)", ROWS.assign(x4=ROWS.x0 + ROWS.x1), "regression of x4 on x0 and x1"),
+        ("markov(dag(all))", correlated(np.random.default_rng(0), 60, 120), "fits exactly"),
+        ("mtp2", ROWS.assign(x1=0, x3=2), "x1 and x3 are constant"),
+        (
+            "statistic correlation\nparam r = 0\npenalty lasso(r)\nselect r by cv",
+            ROWS.assign(x1=np.arange(100) // 99),
+            "without the rows of fold",
+        ),
         ("penalty -3 * trace(K)", ROWS, "does not exist"),
     ],
 )

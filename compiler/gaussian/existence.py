@@ -139,6 +139,26 @@ def diagnose_gaussian(step: Step, attempt: Solution) -> None:
             raise unattained(step, direction)
 
 
+def beyond_precision(step: Step, x: Array, inverse: Array) -> str:
+    """Advice, if two variables that all but coincide have made an attempt too nearly singular for any solver."""
+    space = step.space
+    assert isinstance(space, GaussianSpace)
+    on_diagonal = packing.diagonal_positions(space.d)
+    if step.side != CANONICAL or not len(inverse):
+        return ""
+    inflation = space.blocks(x)[:, on_diagonal] * space.blocks(inverse)[:, on_diagonal]
+    group, v = np.unravel_index(inflation.argmax(), inflation.shape)
+    distances = 1 - np.abs(graphs.to_correlation(step.matrices[group])[v])
+    distances[v] = 1.0
+    if inflation.max() < 1e6 or not 0 < distances.min() < 1e-5:
+        return ""
+    names = listing(spell(space.variables[k]) for k in sorted((v, distances.argmin())))
+    return (
+        f"The correlation of {names} is within {distances.min():.0e} of perfect, and rounding hides the optimum.\n"
+        "Leave one of them out, or add a penalty such as lasso(0.01)."
+    )
+
+
 def unattained(step: Step, direction: Array) -> NoEstimateError:
     on_diagonal = direction.reshape(len(step.matrices), -1)[:, packing.diagonal_positions(step.space.d)]
     growth = on_diagonal * [_deviations(S) ** 2 for S in step.matrices]
@@ -151,8 +171,10 @@ def _explain(step: Step, group: int, members: Array) -> NoEstimateError:
     names = listing(spell(sample.variables[v]) for v in members)
     rows, where = sample.n * sample.shares[group], f" in group {sample.groups[group]}" if sample.groups else ""
     advice = "Leave one of them out, or add a penalty such as lasso(0.1)."
-    if len(members) == 1:
-        reason, advice = f"{names} is constant", f"Leave it out: variables all - [{names}]"
+    if len(members) == 1 and S[members[0], members[0]] <= 0:
+        constant = [spell(sample.variables[v]) for v in np.union1d(members, np.flatnonzero(S.diagonal() <= 0))]
+        reason = f"{listing(constant)} {'is' if len(constant) == 1 else 'are'} constant"
+        advice = f"Leave {'it' if len(constant) == 1 else 'them'} out: variables all - [{', '.join(constant)}]"
     elif np.linalg.eigvalsh(graphs.to_correlation(S))[0] < -1e-9:
         reason = (
             f"the statistic is not positive semidefinite; its smallest eigenvalue is {np.linalg.eigvalsh(S)[0]:.3g}"

@@ -38,6 +38,14 @@ class Family(ABC):
     def diagnose(self, step: Step, attempt: Solution) -> None:
         """Raises if a failed attempt shows that no estimate exists."""
 
+    def hopeless(self, step: Step, attempt: Solution, found: Findings) -> str:
+        """Advice, if a failed attempt shows that a slower backend would fail too."""
+        return ""
+
+    def narrowed(self, first: Findings, second: Step, found: Findings) -> Step | None:
+        """Step 2 again, without what its certified solution has all but emptied."""
+        return None
+
     @abstractmethod
     def check(self, step: Step, solution: Solution, tolerance: float) -> Findings: ...
 

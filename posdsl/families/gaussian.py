@@ -32,6 +32,9 @@ class Gaussian(Family):
     def diagnose(self, step: Step, attempt: Solution) -> None:
         existence.diagnose_gaussian(step, attempt)
 
+    def hopeless(self, step: Step, attempt: Solution, found: Findings) -> str:
+        return existence.beyond_precision(step, attempt.x, found.dual)
+
     def check(self, step: Step, solution: Solution, tolerance: float) -> Findings:
         return check_undirected(step, solution, tolerance)
 

@@ -23,6 +23,7 @@ from posdsl.compiler.snapping import tie_labels
 from posdsl.compiler.spaces import CANONICAL, TableSpace
 from posdsl.families.base import Estimate, Family
 
+_EMPTY = 3e-6  # a probability that may be only a solver on its way to zero
 _FLAT = 1e-5  # a log odds ratio that counts as zero: an inequality that only just binds is met to about this
 
 
@@ -39,6 +40,10 @@ class Table(Family):
 
     def diagnose(self, step: Step, attempt: Solution) -> None:
         diagnose_discrete(step, attempt)
+
+    def narrowed(self, first: Findings, second: Step, found: Findings) -> Step | None:
+        emptied = (found.dual < _EMPTY) & (found.dual < 1e-3 * first.dual)
+        return replace(second, escape=1.0 * (emptied | (first.dual == 0))) if emptied.any() else None
 
     def check(self, step: Step, solution: Solution, tolerance: float) -> Findings:
         return check_table(step, solution, tolerance)

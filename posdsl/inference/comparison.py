@@ -12,7 +12,7 @@ from posdsl import storage
 from posdsl.compiler.graphs import sample_correlation
 from posdsl.data.dataset import Dataset
 from posdsl.fitting import Fit, Job
-from posdsl.grammar.diagnostics import DataError, SpecError, listing
+from posdsl.grammar.diagnostics import DataError, NoEstimateError, SpecError, listing
 from posdsl.inference import nesting
 from posdsl.inference.workers import Workers
 from posdsl.model import Model, Params
@@ -130,6 +130,10 @@ class _Null:
 def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
     statistic, slack = 2 * (large.loglik - small.loglik), _ROUNDING * null.content["n"]
     notes = list(dict.fromkeys([*null.content["notes"], *Record(large)["notes"]]))
+    if not np.isfinite(large.loglik):
+        raise NoEstimateError("the likelihood ratio does not exist: the large model gives the sample no probability")
+    if statistic < -slack and not nesting.obstacle(large, small):
+        raise SpecError("the first model contains the second", advice="Give the smaller model first.")
     if statistic < -slack:
         notes.append("The small model fits better than the large one. Are they the wrong way round?")
     ends = [
