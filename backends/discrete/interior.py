@@ -84,30 +84,33 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
     y = np.zeros(table.count)
     y[: None if table.in_cells else 1] = -np.log(support.sum())
     slack, dual = np.ones(len(limits)), np.full(len(limits), 1 / max(len(limits), 1))
-    best, idle = np.inf, 0
+    best, idle, closest = np.inf, 0, Solution(table.theta(y))
     for iteration in range(200):
         p = np.where(support, np.exp(np.minimum(table.cells(y) + table.base, 50.0)), 0.0)
         stationarity = table.collect(p - observed) - table.rows_back(dual)
         feasibility, gap = table.rows(y) - limits - slack, float(slack @ dual)
         error = max(gap, np.abs(stationarity).sum(), np.abs(feasibility).max(initial=0.0))
+        if error < best:
+            closest = Solution(table.theta(y), iteration, imsets=dual[: table.D.shape[0]].copy())
+            if error < tolerance * 1e-4:
+                yield closest
         best, idle = min(best, error), idle + 1 if error > 0.9 * best else 0
-        done = idle > (3 if best < tolerance else 25) or error < 1e-15
-        if error < tolerance * 1e-4 or done:
-            yield Solution(table.theta(y), iteration, imsets=dual[: table.D.shape[0]].copy())
-        if done:
-            return
+        if idle > (3 if best < tolerance else 25) or error < 1e-15:
+            break
         # The small term in each denominator keeps the matrix well conditioned, as in a method of multipliers.
         softness = slack + 1e-9 * dual
         M = table.normal_matrix(p, dual / softness)
         M.flat[:: len(M) + 1] *= 1 + 1e-15
         M.flat[:: len(M) + 1] += 1e-16
         if (factor := _factor(M)) is None:
-            yield Solution(table.theta(y), iteration, imsets=dual[: table.D.shape[0]])
-            return
+            break
         wanted = -slack * dual
         for predicting in (True, False):
             pushed = (wanted - dual * feasibility) / softness
-            dy = cho_solve(factor, table.rows_back(pushed) - stationarity, check_finite=False)
+            dy = np.zeros(len(y))
+            for _ in range(3):  # refinement, since the weights on the imsets swamp the small probabilities in M
+                unmet = table.rows_back(pushed - dual / softness * table.rows(dy)) - table.collect(p * table.cells(dy))
+                dy += cho_solve(factor, unmet - stationarity, check_finite=False)
             d_dual = pushed - dual / softness * table.rows(dy)
             d_slack = (wanted - slack * d_dual) / dual
             length = min(_longest(slack, d_slack), _longest(dual, d_dual))
@@ -117,3 +120,4 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
         rise = table.cells(dy)[support]
         length = min(1.0 if not len(dual) else 0.995 * length, 2 / max(rise.max(), 1e-300))
         y, slack, dual = y + length * dy, slack + length * d_slack, dual + length * d_dual
+    yield closest
