@@ -97,9 +97,9 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
         best, idle = min(best, error), idle + 1 if error > 0.9 * best else 0
         if idle > (3 if best < tolerance else 25) or error < 1e-15:
             break
-        # The small term in each denominator keeps the matrix well conditioned, as in a method of multipliers.
-        softness = slack + 1e-9 * dual
-        M = table.normal_matrix(p, dual / softness)
+        # The two small terms keep the matrix well conditioned, as in a proximal method of multipliers.
+        softness, curvature = slack + 1e-7 * dual, p + 1e-8 * ~support
+        M = table.normal_matrix(curvature, dual / softness)
         M.flat[:: len(M) + 1] *= 1 + 1e-15
         M.flat[:: len(M) + 1] += 1e-16
         if (factor := _factor(M)) is None:
@@ -109,7 +109,8 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
             pushed = (wanted - dual * feasibility) / softness
             dy = np.zeros(len(y))
             for _ in range(3):  # refinement, since the weights on the imsets swamp the small probabilities in M
-                unmet = table.rows_back(pushed - dual / softness * table.rows(dy)) - table.collect(p * table.cells(dy))
+                unmet = table.rows_back(pushed - dual / softness * table.rows(dy))
+                unmet -= table.collect(curvature * table.cells(dy))
                 dy += cho_solve(factor, unmet - stationarity, check_finite=False)
             d_dual = pushed - dual / softness * table.rows(dy)
             d_slack = (wanted - slack * d_dual) / dual
