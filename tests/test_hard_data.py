@@ -129,6 +129,7 @@ def test_a_linear_penalty_that_outruns_a_discrete_likelihood(family, lines):
 @pytest.mark.parametrize("line", ["palindromic", "abs(interaction(x0, x1)) <= 0.2"])
 def test_a_sparse_supermodular_table_with_further_constraints(line):
     data = 1 * (correlated(np.random.default_rng(2), 12, 7, signs=False) > 0.3)
+    data["x6"] = data.x5
     fast, slow = (fit(f"mtp2\n{line}", data, "binary", backend=name) for name in ("interior", "cvxpy"))
     assert (fast.p == 0).any() and fast.p.to_numpy() == pytest.approx(slow.p.to_numpy(), abs=1e-6)
 
