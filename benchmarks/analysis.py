@@ -15,7 +15,7 @@ from benchmarks.measure import Data, Row, factor_model, in_new_process, shown, t
 
 
 def lasso_path(data: Data) -> Iterator[Row]:
-    """The residual shown is the worst along the path."""
+    """A peer's residual is its worst along the path. Ours is the tolerance to which every point is certified."""
     frame = data.frame("stock_returns.csv")
     given, grid = {"covariance": np.corrcoef(frame.T), "n": len(frame)}, np.geomspace(0.8, 0.08, 30)
     for package, on in (("glasso", "pairs"), ("huge", "pairs | diagonal")):
@@ -62,6 +62,6 @@ def long_inputs(data: Data) -> Iterator[Row]:
         sizes = {"50,000 lines of spec": [(500, 317, 5_000), (500, 317, 50_000)]}
         sizes["a million rows"] = [(100_000, 10, 45), (1_000_000, 10, 45)]
         for problem, both in sizes.items():
-            runs = [fit(*size) for size in both]
+            runs = [fit(*size) for size in (both[0], *both)][1:]  # the first may have to compile a kernel
             tenth, whole = (f"{shown(seconds)}, peak of {peak / 1e6:.0f} MB" for seconds, peak in runs)
             yield Row(problem, whole, f"a tenth: {tenth}", runs[1][0] / runs[0][0], "<= 12")

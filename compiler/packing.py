@@ -66,7 +66,13 @@ def upper(vector: Array, d: int) -> Array:
 
 def pack_outer(vector: Array) -> Array:
     """The products vector[i] * vector[j]."""
-    return pack(np.multiply.outer(vector, vector))
+    d = len(vector)
+    if d < 1000:
+        return pack(np.multiply.outer(vector, vector))
+    products = np.empty(packed_size(d))  # row by row, to spare a whole matrix
+    for i, start in enumerate(diagonal_positions(d)):
+        np.multiply(vector[i], vector[i:], out=products[start : start + d - i])
+    return products
 
 
 def by_block(function: Callable[..., Array], *blocks: Any) -> Array:

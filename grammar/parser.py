@@ -6,7 +6,7 @@ import gc
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -86,7 +86,11 @@ def _check_size(source: Source) -> None:
 def _machinery() -> tuple[Lark, _Builder]:
     builder = _Builder()
     grammar = Path(__file__).with_name("posdsl.lark").read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", lexer=Tokens, transformer=builder), builder
+    # Lark builds the tables afresh where this file is stale, damaged or cannot be written.
+    tables = Path(__file__).with_name("__pycache__") / "posdsl.lark.tables"
+    with suppress(OSError):
+        tables.parent.mkdir(exist_ok=True)
+    return Lark(grammar, parser="lalr", lexer=Tokens, transformer=builder, cache=str(tables)), builder
 
 
 def _unexpected(scan: Scan, token: Token) -> SpecError:

@@ -94,25 +94,30 @@ def _is_large(step: Step) -> bool:
 
 def attempt(step: Step, solver: Solver, tolerance: float, start: Solution | None = None) -> Solved | None:
     """One backend's first certified answer, or its last."""
-    family, solved, seconds = FAMILIES[step.space.kind], None, 0.0
+    solved, seconds = None, 0.0
     with np.errstate(all="ignore"), threads_if(_is_large(step)):
         answers, clock = _answers(step, solver, tolerance, start), time.perf_counter()
         for answer in answers:
             seconds += time.perf_counter() - clock
             if not np.isfinite(answer.x).all():
                 break
-            earlier = None
-            for within in (min(tolerance, _FURTHEST_SNAP), tolerance * 1e-2, tolerance * 1e-5):
-                x = family.tidy(step, answer.x, min(within, _FURTHEST_SNAP))
-                if earlier is not None and np.array_equal(x, earlier):
-                    continue
-                solution, earlier = replace(answer, x=x), x
-                found = family.check(step, solution, tolerance)
-                solved = Solved(step, replace(solution, other=found.dual), found, solver.name, tolerance, seconds)
-                if solved.passed:
-                    return solved
+            del solved  # a failed attempt holds three large arrays
+            solved = _certified(step, answer, solver.name, tolerance, seconds)
+            if solved.passed:
+                break
             clock = time.perf_counter()
     return solved
+
+
+def _certified(step: Step, answer: Solution, backend: str, tolerance: float, seconds: float) -> Solved:
+    """Make near zeros and ties exact, and check. If that fails, try again with a narrower idea of near."""
+    family, x = FAMILIES[step.space.kind], np.empty(0)
+    for within in (tolerance, tolerance * 1e-2, tolerance * 1e-5):
+        if not np.array_equal(x, x := family.tidy(step, answer.x, min(within, _FURTHEST_SNAP))):
+            found = family.check(step, replace(answer, x=x), tolerance)
+            if found.worst <= tolerance:
+                break
+    return Solved(step, replace(answer, x=x, other=found.dual), found, backend, tolerance, seconds)
 
 
 def _answers(step: Step, solver: Solver, tolerance: float, start: Solution | None) -> Iterator[Solution]:

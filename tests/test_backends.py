@@ -34,6 +34,13 @@ def inverse():
     posdsl.unregister_backend("inverse")
 
 
+def test_a_thousand_variables_in_pairs_have_their_closed_form():
+    deviations = np.random.default_rng(0).uniform(1, 9, 1000)
+    S = np.kron(np.eye(500), [[1, 0.5], [0.5, 1]]) * np.outer(deviations, deviations)
+    K = posdsl.Model("family gaussian\nmtp2").fit(covariance=S, n=50).K.to_numpy()
+    assert np.allclose(K @ S, np.eye(1000), rtol=0, atol=1e-7)
+
+
 def test_crosscheck_runs_every_backend_of_every_step(cli, tmp_path):
     ROWS.to_csv(tmp_path / "d.csv", index=False)
     (tmp_path / "s.pos").write_text('family gaussian\ndata "d.csv"\npenalty lasso(0.05)\nSigma[x0, x1] >= 1')

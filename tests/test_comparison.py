@@ -76,6 +76,13 @@ def test_the_bootstrap_finds_the_half_chi_squared_of_one_inequality():
     assert report.p_value == pytest.approx(stats.chi2.sf(report.statistic, 1) / 2, abs=0.04)
 
 
+def test_weak_edges_count_as_binding_constraints():
+    S = np.array([[1, -0.1, 0.13], [-0.1, 1, 0.13], [0.13, 0.13, 1]])
+    report = compare("mtp2", "", None, covariance=S, n=200, resamples=600)
+    under_independence = stats.binom.pmf([1, 2, 3], 3, 0.5) @ stats.chi2.sf(report.statistic, [1, 2, 3])
+    assert report.p_value == pytest.approx(under_independence, abs=0.04)
+
+
 def test_the_personality_data(real_data):
     report = compare("statistic correlation\nmtp2", "statistic correlation", real_data("personality.csv"), resamples=19)
     assert report.statistic == pytest.approx(1263.128, abs=1e-3) and report.p_value == 1 / 20

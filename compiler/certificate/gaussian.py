@@ -63,20 +63,18 @@ def _divergence(x: Array, w: Array, errors: Array, d: int, tolerance: float) -> 
     """tr(XV) - log det XV - d for the dual feasible point V = W + errors, or a bound on it that is small enough.
 
     V must be positive definite for an optimum to exist. The eigenvalues of XV - I have a root sum of squares
-    of at most t = tr(X) |errors|, on the scale where W has a unit diagonal.
+    of at most |errors| times the largest of X, on the scale where W has a unit diagonal. The trace bounds that
+    eigenvalue at no cost, and the absolute row sums bound it more closely.
     """
     on_diagonal = packing.diagonal_positions(d)
-    trace = float(x[on_diagonal] @ w[on_diagonal])
-    t = trace * (np.sqrt(2 * errors @ errors) + 1e-16 * np.sqrt(d))  # W is known to rounding only
-    if t < 0.5 and t * t <= tolerance * d:
-        return t * t
-    scale = np.sqrt(w[on_diagonal])
-    X = packing.unpack(x, d)
-    X *= scale
-    X *= scale[:, None]
-    t = np.abs(X).sum(axis=1).max() * (np.sqrt(2 * errors @ errors) + 1e-16 * np.sqrt(d))
-    if t < 0.5 and t * t <= tolerance * d:
-        return float(t * t)
+    size = np.sqrt(2 * errors @ errors) + 1e-16 * np.sqrt(d)  # W is known to rounding only
+    enough = min(0.25, tolerance * d)
+    if (bound := (size * (x[on_diagonal] @ w[on_diagonal])) ** 2) < enough:
+        return float(bound)
+    scale, X = np.sqrt(w[on_diagonal]), packing.unpack(x, d)
+    if (bound := (size * (np.abs(X, out=X) @ scale * scale).max()) ** 2) < enough:
+        return float(bound)
+    X = packing.unpack(x, d) * scale * scale[:, None]
     if X.diagonal().max() * SINGULAR > 1:
         return np.inf
     factor = np.linalg.cholesky(X)

@@ -9,16 +9,21 @@ from typing import Any
 import numpy as np
 
 from posdsl import storage
+from posdsl.compiler.expressions import coordinates
 from posdsl.compiler.graphs import sample_correlation
+from posdsl.compiler.patterns import recognise
+from posdsl.compiler.plan import Term
+from posdsl.compiler.spaces import CANONICAL
 from posdsl.data.dataset import Dataset
-from posdsl.fitting import Fit, Job
-from posdsl.grammar.diagnostics import DataError, NoEstimateError, SpecError, listing
+from posdsl.fitting import Fit, Job, conclude
+from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, listing
 from posdsl.inference import nesting
 from posdsl.inference.workers import Workers
 from posdsl.model import Model, Params
 from posdsl.record import Record
 from posdsl.selection import fit_job
 from posdsl.simulation import check_size, draw
+from posdsl.solving import solve_step
 from posdsl.views.summary import columns, counted
 
 _ROUNDING = 1e-7  # for each observation, in a difference of log-likelihoods
@@ -127,6 +132,27 @@ class _Null:
         return 2 * (large - small)
 
 
+def _without_weak_entries(fit: Fit) -> Fit:
+    """The fit again, with each entry of constrained sign held at zero if it is within sqrt(log n / n) of that.
+
+    Where the truth is zero, half of such entries are estimated inside their bound. Samples drawn from that
+    estimate would break the constraints too seldom, and the test would reject too often.
+    """
+    terms, theta, n = fit.plan.canonical, fit.estimate.theta, fit.job.dataset.sample.n
+    sizes = fit.family.sizes(fit.estimate.step, theta) * np.sqrt(np.log(n) / n)
+    weak = np.flatnonzero(((terms.floor == 0) | (terms.ceiling == 0)) & (theta != 0) & (np.abs(theta) < sizes))
+    if not len(weak) or fit.plan.mean:
+        return fit
+    zeros = Term(coordinates(weak, CANONICAL), "==", terms.sources[0].span)
+    plan = replace(
+        fit.plan, canonical=recognise(fit.plan.space, CANONICAL, [*terms.sources, zeros], terms.supermodular)
+    )
+    try:
+        return conclude(fit.job, plan, [solve_step(fit.job.first_step(plan), fit.job.settings)])
+    except (NoEstimateError, CertificateError):  # other constraints need those entries
+        return fit
+
+
 def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
     statistic, slack = 2 * (large.loglik - small.loglik), _ROUNDING * null.content["n"]
     notes = list(dict.fromkeys([*null.content["notes"], *Record(large)["notes"]]))
@@ -151,7 +177,16 @@ def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
         p_value = float(chdtrc(df, max(statistic, 0.0))) if df else 1.0
         return Comparison(statistic, p_value, "chi-squared", _LINEAR, df, 0, 0, ends[0], ends[1], tuple(notes))
     check_size(round(null.content["n"]), small.plan.space.d)
-    outcomes = workers.run(null, "compare")
+    terms = small.plan.canonical
+    if (
+        terms.features.keys() & {"supermodular", "bounds"}
+        or (terms.general and not terms.general.linear)
+        or small.plan.mean
+    ):
+        notes.append(
+            "Where an inequality of the small model nearly binds, this bootstrap's p-value tends to be too small."
+        )
+    outcomes = workers.run(replace(null, content=Record(_without_weak_entries(small)).complete()), "compare")
     beyond, total = sum(value >= statistic - slack for value in outcomes.answers), int(workers.resamples)
     if failed := outcomes.failed:
         least, most = (1 + beyond) / (1 + total), (1 + beyond + failed) / (1 + total)
