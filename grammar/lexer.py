@@ -123,10 +123,8 @@ def quoting(span: Span) -> str:
     """Advice to quote the whole of the name or the path that this is a part of."""
     line, ends = span.source.lines[span.line - 1], r"""[^\s,()\[\]{}"'=<>]{0,80}"""
     before = re.findall(f"^{ends}", line[: span.column - 1][::-1])[0][::-1]
-    word = (
-        before.rpartition("--")[2]
-        + re.findall(f"^{ends}", line[span.column - 1 :].replace("->", "--"))[0].partition("--")[0]
-    )
+    after = re.findall(f"^{ends}", line[span.column - 1 :].replace("->", "--"))[0]
+    word = before.rpartition("--")[2] + after.partition("--")[0]
     example = word if word.isprintable() and not word.isidentifier() and any(map(str.isalpha, word)) else "a b"
     return f'Put a path, or a name that is not an identifier, in quotes: "{example}".'
 

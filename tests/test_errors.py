@@ -127,3 +127,13 @@ def test_crossed_bounds_are_infeasible():
     assert isinstance(error, posdsl.NoEstimateError)
     assert "infeasible" in error.cause
     assert {span.line for span in error.related} == {2, 3, 4}
+
+
+def test_a_dotted_name_is_quoted_without_its_neighbours():
+    with pytest.raises(posdsl.SpecError, match=r'in quotes: "Solar\.R"'):
+        posdsl.Model("family gaussian\nmarkov(graph(Ozone--Solar.R--Wind))")
+
+
+def test_a_clash_on_a_field_names_h_and_mu():
+    with pytest.raises(posdsl.SpecError, match="one in h and one in mu"):
+        posdsl.Model("family ising\nvariables [a, b]\npalindromic\nmu[a] >= 0.1").check()

@@ -91,11 +91,8 @@ def _nearest_kinks(classes: Classes, z: Array) -> tuple[Array, Array, Array]:
     kinks = np.array([classes.floor, classes.ceiling, np.where(has_kink, 0.0, np.inf)])
     origin = np.choose(np.abs(kinks - z).argmin(axis=0), kinks)
     below = np.where(origin <= classes.floor, -np.inf, np.where(origin > 0, classes.upper, classes.lower))
-    return (
-        origin,
-        below,
-        np.where(origin >= classes.ceiling, np.inf, np.where(origin < 0, classes.lower, classes.upper)),
-    )
+    above = np.where(origin >= classes.ceiling, np.inf, np.where(origin < 0, classes.lower, classes.upper))
+    return origin, below, above
 
 
 def _by_quadratic_program(

@@ -144,9 +144,8 @@ def _without_weak_entries(fit: Fit) -> Fit:
     if not len(weak) or fit.plan.mean:
         return fit
     zeros = Term(coordinates(weak, CANONICAL), "==", terms.sources[0].span)
-    plan = replace(
-        fit.plan, canonical=recognise(fit.plan.space, CANONICAL, [*terms.sources, zeros], terms.supermodular)
-    )
+    narrower = recognise(fit.plan.space, CANONICAL, [*terms.sources, zeros], terms.supermodular)
+    plan = replace(fit.plan, canonical=narrower)
     try:
         return conclude(fit.job, plan, [solve_step(fit.job.first_step(plan), fit.job.settings)])
     except (NoEstimateError, CertificateError):  # other constraints need those entries
@@ -178,14 +177,9 @@ def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
         return Comparison(statistic, p_value, "chi-squared", _LINEAR, df, 0, 0, ends[0], ends[1], tuple(notes))
     check_size(round(null.content["n"]), small.plan.space.d)
     terms = small.plan.canonical
-    if (
-        terms.features.keys() & {"supermodular", "bounds"}
-        or (terms.general and not terms.general.linear)
-        or small.plan.mean
-    ):
-        notes.append(
-            "Where an inequality of the small model nearly binds, this bootstrap's p-value tends to be too small."
-        )
+    curved = terms.general and not terms.general.linear
+    if curved or terms.features.keys() & {"supermodular", "bounds"} or small.plan.mean:
+        notes.append("Where an inequality of the small model nearly binds, this p-value tends to be too small.")
     outcomes = workers.run(replace(null, content=Record(_without_weak_entries(small)).complete()), "compare")
     beyond, total = sum(value >= statistic - slack for value in outcomes.answers), int(workers.resamples)
     if failed := outcomes.failed:
