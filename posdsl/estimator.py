@@ -14,6 +14,7 @@ from posdsl.compiler.packing import Array
 from posdsl.compiler.spaces import label
 from posdsl.data import coding, loading
 from posdsl.data.dataset import Rows
+from posdsl.data.observations import count_column
 from posdsl.grammar.diagnostics import DataError, PosdslError, SpecError, listing, spell, suggest
 from posdsl.model import Model
 from posdsl.reading import Table, read_table
@@ -146,10 +147,8 @@ class SpecEstimator(BaseEstimator):
             coded = zip(sample.variables, sample.levels, strict=True)
             values = np.array([coding.code(table, name, levels, False)[0] for name, levels in coded]).T
             gaps = values < 0
-            if data.kind == "counts" and data.column in table.names:
-                counts = table.numbers([data.column])[:, 0]
-                if not (counts >= 0).all():
-                    raise DataError("a count is missing or negative", place=table.origin)
+            if (column := count_column(table, data)) and column in table.names:
+                counts = table.counts(column)
         else:
             gaps = np.isnan(values := table.numbers(sample.variables))
         if data.missing == "error" and gaps.any():
@@ -161,7 +160,7 @@ class SpecEstimator(BaseEstimator):
         kept &= (True if groups is None else groups >= 0) & (True if counts is None else counts > 0)
         if not kept.any():
             raise DataError("there is no complete row to score", place=table.origin)
-        return Rows(values[kept], None if counts is None else counts[kept], None if groups is None else groups[kept])
+        return Rows(values, counts, groups).kept(kept)
 
     def _groups(self, table: Table, column: str) -> Array:
         known, (codes, values) = self._dataset.sample.groups, table.categories(column)

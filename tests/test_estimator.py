@@ -97,6 +97,8 @@ def test_discrete_rows_are_coded_as_in_training(family):
     assert estimator.score(test) == pytest.approx(expected)
     counted = SpecEstimator(f'family {family}\ndata counts("unused.csv", column = "count")\n')
     assert counted.fit(train).score(test.value_counts().reset_index()) == pytest.approx(expected)
+    assert counted.score(test.value_counts().reset_index(name="Freq")) == pytest.approx(expected)
+    assert counted.score(train.value_counts().reset_index(name="Freq")) == pytest.approx(estimator.score(train))
 
 
 def test_faults():
