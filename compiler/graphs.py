@@ -13,8 +13,13 @@ from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Sample
 
 
+def deviations(S: Array) -> Array:
+    """The standard deviations, with 1 for a constant."""
+    return np.sqrt(np.where(S.diagonal() > 0, S.diagonal(), 1.0))
+
+
 def to_correlation(S: Array) -> Array:
-    scale = np.sqrt(np.where(S.diagonal() > 0, S.diagonal(), 1.0))
+    scale = deviations(S)
     R = S / scale / scale[:, None]
     np.fill_diagonal(R, 1.0)
     return R

@@ -140,12 +140,12 @@ def spell(name: str) -> str:
     return name if name.isidentifier() else f'"{name}"'
 
 
-def listing(names: Iterable[object], most: int = 8) -> str:
+def listing(names: Iterable[object], most: int = 8, joiner: str = "and") -> str:
     """Names as a phrase, such as `a, b and c`, cut short where there are many."""
     words = [str(name) for name in names]
     if len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    return f" {joiner} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
 def _excerpt(span: Span, related: Sequence[Span]) -> list[str]:

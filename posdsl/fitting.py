@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +13,8 @@ import numpy as np
 from posdsl.compiler import packing
 from posdsl.compiler.language.program import Outline
 from posdsl.compiler.lowering import lower
-from posdsl.compiler.plan import Choices, Plan, Step
+from posdsl.compiler.patterns import recognise
+from posdsl.compiler.plan import Choices, Plan, Step, Supermodular, Term
 from posdsl.compiler.routing import named
 from posdsl.compiler.spaces import CANONICAL, MEAN, TableSpace
 from posdsl.data.dataset import Dataset
@@ -101,6 +102,12 @@ def fit_plan(job: Job, choices: Choices = _NOTHING_CHOSEN, start: Fit | None = N
         if second:
             steps.append(_solve_second(steps[0], second, settings_for(job.settings, second, first)))
     return conclude(job, plan, steps)
+
+
+def fit_under(job: Job, plan: Plan, terms: Sequence[Term], supermodular: Sequence[Supermodular] = ()) -> Fit:
+    """A fit of one step, with these terms in place of the plan's own."""
+    plan = replace(plan, canonical=recognise(plan.space, CANONICAL, terms, supermodular), mean=None)
+    return conclude(job, plan, [solve_step(job.first_step(plan), job.settings)])
 
 
 def _solve_second(first: Solved, second: Step, settings: Settings) -> Solved:

@@ -11,16 +11,14 @@ import numpy as np
 
 from posdsl.compiler import expressions as ex
 from posdsl.compiler.packing import Array
-from posdsl.compiler.patterns import recognise
 from posdsl.compiler.plan import Choices, Selection, Term
 from posdsl.compiler.snapping import tie_labels
 from posdsl.compiler.spaces import CANONICAL
-from posdsl.fitting import Fit, Job, conclude
+from posdsl.fitting import Fit, Job, fit_under
 from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, listing
 from posdsl.grids import automatic_grid
 from posdsl.progress import track
 from posdsl.searches import fit_with_search
-from posdsl.solving import solve_step
 
 _RARE = "Cross-validation fails on values that only a few rows have. Use ebic or bic, or leave out such variables."
 _Failure = NoEstimateError | CertificateError
@@ -122,8 +120,7 @@ def refit(fit: Fit, selection: Selection) -> Fit:
         tied = np.flatnonzero(counted & (leaders != np.arange(space.size)))
         ties = ex.subtract(ex.coordinates(tied, CANONICAL), ex.coordinates(leaders[tied], CANONICAL))
         terms.append(Term(ties, "==", selection.span))
-    plan = replace(fit.plan, canonical=recognise(space, CANONICAL, terms), mean=None)
-    return conclude(fit.job, plan, [solve_step(fit.job.first_step(plan), replace(fit.job.settings, backend=None))])
+    return fit_under(replace(fit.job, settings=replace(fit.job.settings, backend=None)), fit.plan, terms)
 
 
 def _cross_validate(job: Job, selection: Selection, grid: Array) -> Array:

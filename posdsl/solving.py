@@ -113,7 +113,8 @@ def _certified(step: Step, answer: Solution, backend: str, tolerance: float, sec
     """Make near zeros and ties exact, and check. If that fails, try again with a narrower idea of near."""
     family, x = FAMILIES[step.space.kind], np.empty(0)
     for within in (tolerance, tolerance * 1e-2, tolerance * 1e-5):
-        if not np.array_equal(x, x := family.tidy(step, answer.x, min(within, _FURTHEST_SNAP))):
+        earlier, x = x, family.tidy(step, answer.x, min(within, _FURTHEST_SNAP))
+        if not np.array_equal(x, earlier):
             found = family.check(step, replace(answer, x=x), tolerance)
             if found.worst <= tolerance:
                 break

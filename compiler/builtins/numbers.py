@@ -16,7 +16,7 @@ from posdsl.compiler.language.operators import plain
 from posdsl.compiler.language.registry import builtin
 from posdsl.compiler.language.values import EntrySet, Numeric, Symbol, Text, Value
 from posdsl.compiler.packing import Array
-from posdsl.grammar.diagnostics import SpecError
+from posdsl.grammar.diagnostics import Span, SpecError
 
 
 @builtin("true", "True", "TRUE")
@@ -42,9 +42,13 @@ def matrix(context: Context, path: Text) -> Array:
 def _check_grid(a: float, b: float, n: int) -> None:
     if not math.isfinite(a - b):
         raise SpecError("the ends of a grid must be finite", advice="To try inf too, write [linspace(a, b, n), inf].")
+    check_grid_size(n)
+
+
+def check_grid_size(n: int, span: Span | None = None) -> None:
     if not 1 <= n <= limits.MOST_GRID:
         cause = f"a grid has from 1 to {limits.MOST_GRID:,} points, which is the limit"
-        raise SpecError(cause, advice="Twenty points are usually enough.")
+        raise SpecError(cause, span, "Twenty points are usually enough.")
 
 
 @builtin()

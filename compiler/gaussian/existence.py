@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from posdsl.compiler import graphs, packing
+from posdsl.compiler.graphs import deviations
 from posdsl.compiler.packing import Array
 from posdsl.compiler.plan import Solution, Step
 from posdsl.compiler.recession import far_cost
@@ -65,17 +66,13 @@ def check_gaussian(step: Step) -> None:
         np.fill_diagonal(R, S.diagonal() > 0)
         for _, (members, vector) in zip(range(_MOST_CANDIDATES), _candidates(step, group, R), strict=False):
             u = np.zeros(len(S))
-            u[members] = vector / _deviations(S)[members]
+            u[members] = vector / deviations(S)[members]
             direction = np.zeros(step.space.size)
             direction.reshape(len(step.matrices), -1)[group] = packing.pack_outer(u)
             if _is_ray(step, direction):
                 raise _explain(step, group, members[np.abs(vector) > 1e-6 * np.abs(vector).max()])
             if step.terms.mirror is not None and _is_ray(step, direction + direction[step.terms.mirror]):
                 raise _explain(step, group, members[np.abs(vector) > 1e-6 * np.abs(vector).max()])
-
-
-def _deviations(S: Array) -> Array:
-    return np.sqrt(np.where(S.diagonal() > 0, S.diagonal(), 1.0))
 
 
 def _candidates(step: Step, group: int, R: Array) -> Iterator[tuple[Array, Array]]:
@@ -114,7 +111,7 @@ def _null_vector(R: Array) -> Array | None:
 
 def _is_ray(step: Step, direction: Array) -> bool:
     space = step.space
-    sizes = 1 / packing.by_block(lambda S: packing.pack_outer(_deviations(S)), step.matrices)
+    sizes = 1 / packing.by_block(lambda S: packing.pack_outer(deviations(S)), step.matrices)
     direction = (
         direction / (direction / sizes).reshape(len(step.matrices), -1)[:, packing.diagonal_positions(space.d)].sum()
     )
@@ -132,7 +129,7 @@ def diagnose_gaussian(step: Step, attempt: Solution) -> None:
         if direction is None or not np.isfinite(direction).all() or not direction.any():
             continue
         scaled = [
-            D * np.outer(s, s) for D, s in zip(space.matrices(direction), map(_deviations, step.matrices), strict=True)
+            D * np.outer(s, s) for D, s in zip(space.matrices(direction), map(deviations, step.matrices), strict=True)
         ]
         top = max(np.abs(D).max() for D in scaled)
         if all(np.linalg.eigvalsh(D)[0] >= -1e-12 * top for D in scaled) and _is_ray(step, direction):
@@ -161,7 +158,7 @@ def beyond_precision(step: Step, x: Array, inverse: Array) -> str:
 
 def unattained(step: Step, direction: Array) -> NoEstimateError:
     on_diagonal = direction.reshape(len(step.matrices), -1)[:, packing.diagonal_positions(step.space.d)]
-    growth = on_diagonal * [_deviations(S) ** 2 for S in step.matrices]
+    growth = on_diagonal * [deviations(S) ** 2 for S in step.matrices]
     group = int(growth.max(axis=1).argmax())
     return _explain(step, group, np.flatnonzero(growth[group] > 1e-4 * growth.max()))
 
@@ -221,7 +218,7 @@ def diagnose_directed(step: Step, attempt: Solution) -> None:
     left = residual_variances(S, Lambda) / S.diagonal()
     if (left <= SINGULAR).any():
         child = next(v for v in space.order if left[v] <= SINGULAR)
-        used = np.flatnonzero(np.abs(Lambda[child]) * _deviations(S) > 1e-7 * _deviations(S)[child])
+        used = np.flatnonzero(np.abs(Lambda[child]) * deviations(S) > 1e-7 * deviations(S)[child])
         if left[child] < -1e-9:
             raise _explain(step, 0, np.append(used, child))
         name, parents = spell(space.variables[child]), listing(spell(space.variables[v]) for v in used)

@@ -60,7 +60,7 @@ def force(context: Context, lazy: Lazy, fits: int = ANYTHING) -> Any:
 
 def call(context: Context, builtin: Builtin, arguments: Sequence[syntax.Node], scope: Scope) -> Any:
     if context.family and context.family not in builtin.families:
-        advice = f"It belongs to family {listing(builtin.families).replace(' and ', ' or ')}."
+        advice = f"It belongs to family {listing(builtin.families, joiner='or')}."
         raise SpecError(f"{builtin.name} has no meaning in family {context.family}", advice=advice)
     if not arguments and not builtin.required:
         return builtin.function(context, *builtin.defaults)

@@ -154,7 +154,7 @@ def read_outline(program: Program, params: Mapping[str, float] | None = None) ->
     scopes = {statement: scope for statement, scope in scoped if isinstance(statement, syntax.Directive)}
     lines = program.directives
     if "family" not in lines:
-        advice = f"Start with `family gaussian`, or with {listing(FAMILIES[1:]).replace(' and ', ' or ')}."
+        advice = f"Start with `family gaussian`, or with {listing(FAMILIES[1:], joiner='or')}."
         kinds = [type(statement) for statement in program.statements]
         if syntax.Definition in kinds and set(kinds) <= {syntax.Definition, syntax.Binding}:
             count, name = kinds.count(syntax.Definition), Path(program.source.name).name

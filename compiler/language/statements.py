@@ -11,6 +11,7 @@ import numpy as np
 from posdsl.compiler import expressions as ex
 from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Declared
+from posdsl.compiler.builtins.numbers import check_grid_size
 from posdsl.compiler.language.arguments import match_arguments
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.evaluate import LIST, call, evaluate, force
@@ -257,7 +258,5 @@ def _select(context: Context, statement: syntax.Select, scope: Scope, parameters
             advice = "Write linspace(a, b, n) or [0.1, 0.2]."
             raise located(mismatch("a list of numbers", value, advice), statement.grid)
         grid = np.unique(value)
-        if not 0 < len(grid) <= limits.MOST_GRID:
-            cause = f"a grid has from 1 to {limits.MOST_GRID:,} points, which is the limit"
-            raise SpecError(cause, statement.grid.span, "Twenty points are usually enough.")
+        check_grid_size(len(grid), statement.grid.span)
     return replace(choose(context, CRITERIA, statement.criterion, scope, "criterion"), param=name, grid=grid)

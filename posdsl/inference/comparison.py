@@ -11,11 +11,10 @@ import numpy as np
 from posdsl import storage
 from posdsl.compiler.expressions import coordinates
 from posdsl.compiler.graphs import sample_correlation
-from posdsl.compiler.patterns import recognise
 from posdsl.compiler.plan import Term
 from posdsl.compiler.spaces import CANONICAL
 from posdsl.data.dataset import Dataset
-from posdsl.fitting import Fit, Job, conclude
+from posdsl.fitting import Fit, Job, fit_under
 from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, listing
 from posdsl.inference import nesting
 from posdsl.inference.workers import Workers
@@ -23,7 +22,6 @@ from posdsl.model import Model, Params
 from posdsl.record import Record
 from posdsl.selection import fit_job
 from posdsl.simulation import check_size, draw
-from posdsl.solving import solve_step
 from posdsl.views.summary import columns, counted
 
 _ROUNDING = 1e-7  # for each observation, in a difference of log-likelihoods
@@ -144,10 +142,8 @@ def _without_weak_entries(fit: Fit) -> Fit:
     if not len(weak) or fit.plan.mean:
         return fit
     zeros = Term(coordinates(weak, CANONICAL), "==", terms.sources[0].span)
-    narrower = recognise(fit.plan.space, CANONICAL, [*terms.sources, zeros], terms.supermodular)
-    plan = replace(fit.plan, canonical=narrower)
     try:
-        return conclude(fit.job, plan, [solve_step(fit.job.first_step(plan), fit.job.settings)])
+        return fit_under(fit.job, fit.plan, [*terms.sources, zeros], terms.supermodular)
     except (NoEstimateError, CertificateError):  # other constraints need those entries
         return fit
 

@@ -17,7 +17,7 @@ _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 def file_format(path: str | os.PathLike[str], known: Collection[str], what: str) -> str:
     """The format that a file's suffix names."""
-    advice = f"End the name with {listing('.' + each for each in known).replace(' and ', ' or ')}."
+    advice = f"End the name with {listing(['.' + each for each in known], joiner='or')}."
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"expected the name of a file for {what}, but got {path!r}", advice=advice)
     suffix = Path(path).suffix
