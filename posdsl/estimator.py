@@ -155,7 +155,7 @@ class SpecEstimator(BaseEstimator):
             row, name = np.argwhere(gaps)[0][0], sample.variables[np.argwhere(gaps)[0][1]]
             advice = "Fill it in, or write missing = drop."
             raise DataError(f"a value of {spell(name)} is missing", advice=advice, place=table.place(row, name))
-        kept = ~(gaps.all(axis=1) if data.missing == "pairwise" else gaps.any(axis=1))
+        kept = ~np.asarray(gaps.all(axis=1) if data.missing == "pairwise" else gaps.any(axis=1))
         groups = self._groups(table, self._group_column) if self._group_column else None
         kept &= (True if groups is None else groups >= 0) & (True if counts is None else counts > 0)
         if not kept.any():
