@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from posdsl.backends.compiled import kernel
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 
 FULL, INDEFINITE = -1, -2  # what `minimise` returns in place of a count
 _SMALLEST_PIVOT = 1e-15  # a dependent variable takes a long step, which pushes another one out

@@ -8,15 +8,15 @@ from importlib import import_module
 import numpy as np
 
 from posdsl.compiler import limits
-from posdsl.compiler.discrete.elimination import eliminate, moving, step_graph
-from posdsl.compiler.discrete.support import generators
-from posdsl.compiler.patterns import FEATURES
-from posdsl.compiler.plan import PENALTY, Solution, Step
-from posdsl.compiler.routing import Refusal, Solver, first_feature
-from posdsl.compiler.spaces import CANONICAL, DiscreteSpace, TableSpace
+from posdsl.compiler.families.ising.elimination import eliminate, moving, step_graph
+from posdsl.compiler.families.table.support import generators
+from posdsl.compiler.forms.plan import PENALTY, Candidate, Step
+from posdsl.compiler.forms.spaces import CANONICAL, DiscreteSpace, TableSpace
+from posdsl.compiler.passes.patterns import FEATURES
+from posdsl.compiler.passes.routing import Refusal, Solver, first_feature
 
 
-def _lazily(module: str) -> Callable[[Step, float, Solution | None], Iterator[Solution]]:
+def _lazily(module: str) -> Callable[[Step, float, Candidate | None], Iterator[Candidate]]:
     return lambda step, tolerance, start: import_module(f"posdsl.backends.{module}").solve(step, tolerance, start)
 
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Sample
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Sample
 
 
 def deviations(S: Array) -> Array:

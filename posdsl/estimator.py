@@ -10,15 +10,15 @@ from typing import Any
 import numpy as np
 
 from posdsl.compiler.builtins.directives import Data
-from posdsl.compiler.packing import Array
-from posdsl.compiler.spaces import label
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.spaces import label
 from posdsl.data import coding, loading
 from posdsl.data.dataset import Rows
 from posdsl.data.observations import count_column
 from posdsl.grammar.diagnostics import DataError, PosdslError, SpecError, listing, spell, suggest
 from posdsl.model import Model
 from posdsl.reading import Table, read_table
-from posdsl.record import Record
+from posdsl.results.content import LazyContent
 
 try:
     from sklearn.base import BaseEstimator
@@ -111,7 +111,7 @@ class SpecEstimator(BaseEstimator):
             raise DataError("X is None", advice="Give a DataFrame or an array, with a row for each observation.")
         params = {name: value for name in self._names if (value := getattr(self, name)) is not None}
         result = model.fit(X, params=params, backend=self.backend, tol=self.tol)
-        assert isinstance(result._record, Record)
+        assert isinstance(result._record, LazyContent)
         fit, estimate = result._record.fit, result._record["estimate"]
         for name in ("feature_names_in_", "precision_", "covariance_"):
             if hasattr(self, name):  # from an earlier fit

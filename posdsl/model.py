@@ -11,19 +11,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from posdsl.compiler.builtins.directives import Data
+from posdsl.compiler.forms.plan import Plan
 from posdsl.compiler.language.program import at_statement, load_program, read_outline
-from posdsl.compiler.plan import Plan
 from posdsl.data import loading
 from posdsl.data.dataset import Dataset
-from posdsl.files import Files
-from posdsl.fitting import Job, Uncertified
+from posdsl.fit.fitting import Job, Uncertified
+from posdsl.fit.selection import fit_job
+from posdsl.fit.solving import Settings
 from posdsl.grammar.diagnostics import CertificateError, DataError, PosdslError, Source, SpecError
+from posdsl.io.files import Files
 from posdsl.plugins import registered
-from posdsl.record import Record
 from posdsl.result import Result
-from posdsl.selection import fit_job
-from posdsl.solving import Settings
-from posdsl.threads import one_thread
+from posdsl.results.content import LazyContent
+from posdsl.runtime.threads import one_thread
 
 if TYPE_CHECKING:
     from posdsl.inference.bootstrap import Bootstrap
@@ -69,11 +69,11 @@ class Model:
         """The certified estimate. A failed certificate raises CertificateError, with the attempt as its `result`."""
         with self._located():
             job = self._job(data, covariance, n, params, backend, tol)
-            return Result(Record(fit_job(job)))
+            return Result(LazyContent(fit_job(job)))
 
     def check(self, data: Any = None, *, covariance: Any = None, n: float | None = None, params: Params = None) -> str:
         """Compile without solving, and describe the plan in a line. A list of variables can stand in for data."""
-        from posdsl.explanation import outline_of
+        from posdsl.fit.explanation import outline_of
 
         with self._located():
             return outline_of(self._job(data, covariance, n, params, needs_data=False))
@@ -88,7 +88,7 @@ class Model:
         backend: str | None = None,
     ) -> str:
         """Each step as mathematics, with its lines of the spec, its backend, and why each faster one declines."""
-        from posdsl.explanation import explain
+        from posdsl.fit.explanation import explain
 
         with self._located():
             return explain(self._job(data, covariance, n, params, backend, needs_data=False))
@@ -198,7 +198,7 @@ class Model:
             error = CertificateError(
                 failure.cause, failure.span, failure.advice, place=self._outline.program.source.name
             )
-            error.result = failure.fit and Result(Record(failure.fit))
+            error.result = failure.fit and Result(LazyContent(failure.fit))
             raise error from None
         except PosdslError as error:
             if not error.span and not error.place:

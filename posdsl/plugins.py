@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from posdsl.backends.catalogue import built_in
-from posdsl.compiler import packing
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step
-from posdsl.compiler.routing import Refusal, Solver
-from posdsl.compiler.spaces import CANONICAL, DirectedSpace, TableSpace
-from posdsl.families import FAMILIES
+from posdsl.compiler.families.catalogue import FAMILIES
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.spaces import CANONICAL, DirectedSpace, TableSpace
+from posdsl.compiler.passes.routing import Refusal, Solver
 from posdsl.grammar.diagnostics import SpecError
 from posdsl.verifying.foreign import as_solution
 
@@ -73,7 +73,7 @@ def register_backend(backend: Backend) -> None:
         reason = backend.declines(_problem(step))
         return Refusal(str(reason)) if reason else None
 
-    def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+    def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
         x = _coordinates(step, backend.solve(_problem(step)))
         if np.isfinite(x).all():
             yield as_solution(step, x, tolerance)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from posdsl import storage
-from posdsl.files import replacing
 from posdsl.grammar.diagnostics import CertificateError
-from posdsl.record import Record
+from posdsl.io.files import replacing
+from posdsl.results import storage
+from posdsl.results.content import LazyContent
 
 if TYPE_CHECKING:
     import networkx
@@ -104,7 +104,7 @@ class Result:
     @cached_property
     def _content(self) -> dict[str, Any]:
         """Every key of the format."""
-        return self._record.complete() if isinstance(self._record, Record) else self._record
+        return self._record.complete() if isinstance(self._record, LazyContent) else self._record
 
     def _certified(self, wanted: str) -> dict[str, Any]:
         """The content, for a use in which a failed attempt could pass for an estimate."""
@@ -145,7 +145,7 @@ class Result:
 
     def simulate(self, n: int | None = None, *, seed: int | None = None) -> pandas.DataFrame:
         """Exact draws from the fitted model: as many as the sample had, unless n says otherwise."""
-        from posdsl.simulation import simulate
+        from posdsl.results.simulation import simulate
 
         return simulate(self._content, n, seed)
 

@@ -17,13 +17,13 @@ import pandas as pd
 
 from posdsl.compiler import graphs
 from posdsl.compiler.builtins.paired import paired
-from posdsl.compiler.gaussian.existence import is_regular
+from posdsl.compiler.families.gaussian.existence import is_regular
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.language.context import Context
-from posdsl.compiler.packing import Array
-from posdsl.files import Files
+from posdsl.fit.searches import marginalise, weakest_coefficients
 from posdsl.grammar.diagnostics import DataError, PosdslError, Source, Span, SpecError, listing, spell
+from posdsl.io.files import Files
 from posdsl.reading import read_matrix
-from posdsl.searches import marginalise, weakest_coefficients
 
 __all__ = [
     "PairedThresholds",

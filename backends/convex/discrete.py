@@ -8,15 +8,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from posdsl.backends.convex.formulation import Formulation, run, run_newton_step
+from posdsl.backends.convex.formulation import Formulation
+from posdsl.backends.convex.running import run, run_newton_step
 from posdsl.backends.discrete.newton import mean_and_covariance, tabulate
-from posdsl.compiler.discrete.contrasts import design, to_cells, to_moments
-from posdsl.compiler.discrete.elimination import moving
-from posdsl.compiler.discrete.imsets import elementary
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step
-from posdsl.compiler.routing import Infeasible
-from posdsl.compiler.spaces import CANONICAL, DiscreteSpace
+from posdsl.compiler.families.discrete.contrasts import design, to_cells, to_moments
+from posdsl.compiler.families.ising.elimination import moving
+from posdsl.compiler.families.table.imsets import elementary
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.spaces import CANONICAL, DiscreteSpace
+from posdsl.compiler.passes.routing import Infeasible
 
 _NEAR = 3e-3  # a step this short is taken in full: it may cost a little, by mending a constraint that was barely met
 
@@ -25,11 +26,11 @@ def _quadratic(variable: Any, H: Array) -> Any:
     return cp.quad_form(variable, cp.psd_wrap((H + H.T) / 2)) / 2
 
 
-def solve(step: Step, tolerance: float) -> Iterator[Solution]:
+def solve(step: Step, tolerance: float) -> Iterator[Candidate]:
     return _canonical(step) if step.side == CANONICAL else _mean(step)
 
 
-def _canonical(step: Step) -> Iterator[Solution]:
+def _canonical(step: Step) -> Iterator[Candidate]:
     space, terms = step.space, step.terms
     assert isinstance(space, DiscreteSpace)
     used = np.flatnonzero(~terms.zeros)
@@ -76,11 +77,11 @@ def _canonical(step: Step) -> Iterator[Solution]:
         theta, p, value, settled = trial, q, reached, settled + (shift < 1e-5)
         if shift < 1e-5:
             multipliers = form.multipliers()
-            yield Solution(theta, iteration, multipliers, None if imsets is None else imsets.dual_value, drift=move)
+            yield Candidate(theta, iteration, multipliers, None if imsets is None else imsets.dual_value, drift=move)
         if settled > 4:
             return
     if not settled and move.any():  # which may show why there is no optimum
-        yield Solution(theta, iteration, drift=move)
+        yield Candidate(theta, iteration, drift=move)
 
 
 def _require_feasible(step: Step, p: Array, used: Array) -> None:
@@ -107,14 +108,14 @@ def _require_feasible(step: Step, p: Array, used: Array) -> None:
         raise Infeasible
 
 
-def _mean(step: Step) -> Iterator[Solution]:
+def _mean(step: Step) -> Iterator[Candidate]:
     """A move a in theta moves mu by Ha. The merit is the dual objective, with a running bound on its support."""
     space = step.space
     assert isinstance(space, DiscreteSpace)
     read = moving(step.terms, step.side)
     used, theta = np.flatnonzero(read), step.anchor
     if not len(used):
-        yield Solution(theta)
+        yield Candidate(theta)
         return
     (p, log_partition), support, settled, multipliers = tabulate(step, theta), 0.0, 0, None
     _require_feasible(step, p, used)
@@ -140,6 +141,6 @@ def _mean(step: Step) -> Iterator[Solution]:
         shift = np.abs(q - p).sum()
         theta, p, log_partition, support, settled = trial, q, reached, trial_support, settled + (shift < 1e-6)
         if shift < 1e-5:
-            yield Solution(theta, iteration, multipliers := form.multipliers())
+            yield Candidate(theta, iteration, multipliers := form.multipliers())
         if settled > 4:
             return

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from posdsl.backends.convex import discrete, gaussian
-from posdsl.compiler.plan import Solution, Step
+from posdsl.compiler.forms.plan import Candidate, Step
 
 _BY_KIND = {
     "gaussian": gaussian.solve,
@@ -15,5 +15,5 @@ _BY_KIND = {
 }
 
 
-def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     return _BY_KIND[step.space.kind](step, tolerance)

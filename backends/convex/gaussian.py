@@ -10,33 +10,34 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
 
-from posdsl.backends.convex.formulation import Formulation, run, run_newton_step
-from posdsl.backends.gaussian.classes import Problem
-from posdsl.compiler import packing
-from posdsl.compiler.gaussian.existence import is_regular
-from posdsl.compiler.gaussian.regressions import inverse_if_definite
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step
-from posdsl.compiler.routing import Infeasible, Unattained
-from posdsl.compiler.spaces import DirectedSpace
+from posdsl.backends.convex.formulation import Formulation
+from posdsl.backends.convex.running import run, run_newton_step
+from posdsl.backends.gaussian.classes import ClassObjective
+from posdsl.compiler.families.gaussian.existence import is_regular
+from posdsl.compiler.families.gaussian.regressions import inverse_if_definite
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.spaces import DirectedSpace
+from posdsl.compiler.passes.routing import Infeasible, Unattained
 
 _MOST_FOR_NEWTON = 1_400  # free entries
 _SMALL = 25  # variables, up to which an interior point method is quick on a semidefinite program
 
 
-def _matrices(problem: Problem, form: Formulation) -> list[Any]:
+def _matrices(problem: ClassObjective, form: Formulation) -> list[Any]:
     d = problem.space.d
     layouts = problem.space.matrices(np.arange(problem.space.size))
     return [cp.reshape(form.scaled[layout.ravel()], (d, d), order="C") for layout in layouts]
 
 
-def _semidefinite(problem: Problem, objective: Any, constraints: list[Any]) -> tuple[str, float]:
+def _semidefinite(problem: ClassObjective, objective: Any, constraints: list[Any]) -> tuple[str, float]:
     program = cp.Problem(cp.Minimize(objective), constraints)
     small = problem.space.d <= _SMALL
     return run(program, "CLARABEL", 1e-10) if small else run(program, "SCS", 1e-8, max_iters=5_000), program.value
 
 
-def _require_feasible(problem: Problem, sizes: Array) -> None:
+def _require_feasible(problem: ClassObjective, sizes: Array) -> None:
     """Maximise the smallest eigenvalue under the constraints, unless a diagonal matrix plainly meets them."""
     terms, z = problem.step.terms, problem.diagonal_start()
     if problem.log_det(z) > -np.inf:
@@ -51,7 +52,7 @@ def _require_feasible(problem: Problem, sizes: Array) -> None:
         raise Infeasible
 
 
-def _require_attained(problem: Problem, sizes: Array) -> None:
+def _require_attained(problem: ClassObjective, sizes: Array) -> None:
     """Look for a positive semidefinite direction that costs nothing."""
     form = Formulation(problem.step.terms, sizes, far=True)
     matrices = _matrices(problem, form)
@@ -62,8 +63,8 @@ def _require_attained(problem: Problem, sizes: Array) -> None:
         raise Unattained(form.x())
 
 
-def solve(step: Step, tolerance: float) -> Iterator[Solution]:
-    problem = Problem(step)
+def solve(step: Step, tolerance: float) -> Iterator[Candidate]:
+    problem = ClassObjective(step)
     space, sizes = problem.space, 1 / packing.by_block(packing.pack_outer, problem.deviations)
     _require_feasible(problem, sizes)
     form = Formulation(step.terms, sizes)
@@ -77,7 +78,7 @@ def solve(step: Step, tolerance: float) -> Iterator[Solution]:
         if status != "solved":
             break
         iterations, x = iterations + program.solver_stats.num_iters, form.x()
-        yield Solution(x, iterations, form.multipliers())
+        yield Candidate(x, iterations, form.multipliers())
         if program.status != "optimal":
             break
     if doubtful or status == "unbounded":
@@ -86,7 +87,7 @@ def solve(step: Step, tolerance: float) -> Iterator[Solution]:
         yield from _newton(problem, x, iterations)
 
 
-def _newton(problem: Problem, x: Array | None, iterations: int) -> Iterator[Solution]:
+def _newton(problem: ClassObjective, x: Array | None, iterations: int) -> Iterator[Candidate]:
     """Damped steps, each a quadratic program under the step's own terms.
 
     Where the data and the penalties dwarf log det at the start, they come in with a `weight` that grows to 1.
@@ -128,10 +129,10 @@ def _newton(problem: Problem, x: Array | None, iterations: int) -> Iterator[Solu
             weight = min(1.0, 4 * weight) if decrement < 1 else weight
         elif settled or decrement < 1e-2:
             settled, multipliers = settled + 1, form.multipliers()
-            yield Solution(x, iterations + step, multipliers)
+            yield Candidate(x, iterations + step, multipliers)
 
 
-def _step_length(problem: Problem, x: Array, change: Array) -> float:
+def _step_length(problem: ClassObjective, x: Array, change: Array) -> float:
     """The minimum of the Lagrangian along a Newton step, which serves whether or not x is feasible."""
     space, lengths = problem.space, 0.9 ** np.arange(300)
     pencils = zip(space.matrices(change), space.matrices(x), strict=True)
@@ -141,7 +142,7 @@ def _step_length(problem: Problem, x: Array, change: Array) -> float:
     return float(lengths[lagrangian.argmin(), 0]) if len(lengths) else 0.0
 
 
-def solve_directed(step: Step, tolerance: float) -> Iterator[Solution]:
+def solve_directed(step: Step, tolerance: float) -> Iterator[Candidate]:
     """The sum of the residual variances is quadratic. It splits by child, so each is weighted to be of order one."""
     space, S = step.space, step.matrices[0]
     assert isinstance(space, DirectedSpace)
@@ -160,4 +161,4 @@ def solve_directed(step: Step, tolerance: float) -> Iterator[Solution]:
         if status == "infeasible":
             raise Infeasible
         if status == "solved":
-            yield Solution(form.x(), program.solver_stats.num_iters, form.multipliers(unit))
+            yield Candidate(form.x(), program.solver_stats.num_iters, form.multipliers(unit))

@@ -14,11 +14,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 
-from posdsl.compiler.discrete.contrasts import to_cells, to_moments
-from posdsl.compiler.discrete.imsets import elementary
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step
-from posdsl.compiler.spaces import TableSpace
+from posdsl.compiler.families.discrete.contrasts import to_cells, to_moments
+from posdsl.compiler.families.table.imsets import elementary
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.spaces import TableSpace
 
 
 class _Table:
@@ -77,21 +77,21 @@ def _factor(M: Array) -> tuple[Array, bool] | None:
     return None
 
 
-def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     table, observed = _Table(step), step.sample.table
     support = np.ones(len(observed), dtype=bool) if step.support is None else step.support
     limits = np.concatenate([-(table.D @ table.base), table.bounds])
     y = np.zeros(table.count)
     y[: None if table.in_cells else 1] = -np.log(support.sum())
     slack, dual = np.ones(len(limits)), np.full(len(limits), 1 / max(len(limits), 1))
-    best, idle, closest = np.inf, 0, Solution(table.theta(y))
+    best, idle, closest = np.inf, 0, Candidate(table.theta(y))
     for iteration in range(200):
         p = np.where(support, np.exp(np.minimum(table.cells(y) + table.base, 50.0)), 0.0)
         stationarity = table.collect(p - observed) - table.rows_back(dual)
         feasibility, gap = table.rows(y) - limits - slack, float(slack @ dual)
         error = max(gap, np.abs(stationarity).sum(), np.abs(feasibility).max(initial=0.0))
         if error < best:
-            closest = Solution(table.theta(y), iteration, imsets=dual[: table.D.shape[0]].copy())
+            closest = Candidate(table.theta(y), iteration, imsets=dual[: table.D.shape[0]].copy())
             if error < tolerance * 1e-4:
                 yield closest
         best, idle = min(best, error), idle + 1 if error > 0.9 * best else 0

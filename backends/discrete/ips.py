@@ -9,16 +9,17 @@ import numpy as np
 from posdsl.backends.discrete import tree_kernels
 from posdsl.backends.discrete.tilt import moment_box
 from posdsl.backends.discrete.tree_kernels import Tree
-from posdsl.compiler import limits, packing
-from posdsl.compiler.discrete.contrasts import distribution, to_moments
-from posdsl.compiler.discrete.elimination import Elimination, eliminate, step_graph
-from posdsl.compiler.discrete.support import generators, margin
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step
-from posdsl.compiler.spaces import CANONICAL, TableSpace
+from posdsl.compiler import limits
+from posdsl.compiler.families.discrete.contrasts import distribution, to_moments
+from posdsl.compiler.families.ising.elimination import Elimination, eliminate, step_graph
+from posdsl.compiler.families.table.support import generators, margin
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.spaces import CANONICAL, TableSpace
 
 
-def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     return _table(step, tolerance) if isinstance(step.space, TableSpace) else _ising(step, tolerance, start)
 
 
@@ -35,7 +36,7 @@ def _tighten(sweep: Callable[[], float], tolerance: float) -> Iterator[int]:
             accuracy = 0.0 if stalled else accuracy / 10
 
 
-def _ising(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+def _ising(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     graph, (origin, lo, hi) = step_graph(step), moment_box(step)
     elimination = eliminate(step.space.d, graph)
     assert elimination is not None
@@ -47,7 +48,7 @@ def _ising(step: Step, tolerance: float, start: Solution | None) -> Iterator[Sol
     for sweeps in _tighten(lambda: tree_kernels.sweep(tree, b, lo, hi, np.empty(0)), tolerance):
         theta = origin + b
         tree_kernels.sweep(tree, b, lo, hi, np.empty(0))
-        yield Solution(origin + b, sweeps + 1, drift=origin + b - theta)
+        yield Candidate(origin + b, sweeps + 1, drift=origin + b - theta)
 
 
 def _junction_tree(elimination: Elimination, graph: Array) -> Tree:
@@ -95,7 +96,7 @@ def _junction_tree(elimination: Elimination, graph: Array) -> Tree:
     )
 
 
-def _table(step: Step, tolerance: float) -> Iterator[Solution]:
+def _table(step: Step, tolerance: float) -> Iterator[Candidate]:
     space = step.space
     assert isinstance(space, TableSpace)
     sets = generators(space, step.terms) or []
@@ -115,4 +116,4 @@ def _table(step: Step, tolerance: float) -> Iterator[Solution]:
 
     for sweeps in _tighten(sweep, tolerance):
         energy = sum(potentials, np.zeros(space.shape)).ravel()
-        yield Solution(np.where(step.terms.zeros, 0.0, to_moments(energy, space.shape) / space.cells), sweeps)
+        yield Candidate(np.where(step.terms.zeros, 0.0, to_moments(energy, space.shape) / space.cells), sweeps)

@@ -11,11 +11,11 @@ import numpy as np
 
 from posdsl.backends.active_set import quadratic_program
 from posdsl.backends.discrete.tilt import as_tilt
-from posdsl.compiler.discrete.contrasts import distribution, products, to_moments
-from posdsl.compiler.general import Multipliers
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step
-from posdsl.compiler.spaces import CANONICAL, DiscreteSpace
+from posdsl.compiler.families.discrete.contrasts import distribution, products, to_moments
+from posdsl.compiler.forms.general import Multipliers
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.spaces import CANONICAL, DiscreteSpace
 
 
 def tabulate(step: Step, theta: Array) -> tuple[Array, float]:
@@ -33,7 +33,7 @@ def mean_and_covariance(space: DiscreteSpace, p: Array, coordinates: Array) -> t
     return moments[terms], second - np.outer(moments[terms], moments[terms])
 
 
-def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     space, tilt = step.space, as_tilt(step)
     assert isinstance(space, DiscreteSpace)
     used = np.unique(tilt.B.indices)
@@ -45,9 +45,9 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
     value -= tilt.gain(b)
     move, best, idle = np.zeros(len(b)), np.inf, 0
 
-    def answer(iterations: int) -> Solution:
+    def answer(iterations: int) -> Candidate:
         rows = step.terms.general and Multipliers(-b[len(b) - len(step.terms.general.b) :])
-        return Solution(tilt.theta(b), iterations, rows or None, drift=tilt.B.T @ move)
+        return Candidate(tilt.theta(b), iterations, rows or None, drift=tilt.B.T @ move)
 
     for iteration in range(200):
         mean, covariance = mean_and_covariance(space, p, used)

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Step, far_slopes
-from posdsl.compiler.spaces import CANONICAL
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Step, far_slopes
+from posdsl.compiler.forms.spaces import CANONICAL
 
 
 @dataclass(frozen=True, eq=False)

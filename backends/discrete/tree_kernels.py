@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from posdsl.backends.compiled import kernel
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 
 
 class Tree(NamedTuple):

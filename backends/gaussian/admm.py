@@ -13,11 +13,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from posdsl.backends.gaussian import newton
-from posdsl.backends.gaussian.classes import Problem
+from posdsl.backends.gaussian.classes import ClassObjective
 from posdsl.backends.gaussian.prox import Prox
-from posdsl.compiler import packing
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step
 
 _MEMORY = 10
 _MOST_ITERATIONS = 3_000
@@ -45,7 +45,7 @@ class _Anderson:
 class _Splitting:
     """The iteration, on the scale where S has about a unit diagonal."""
 
-    def __init__(self, problem: Problem, start: Solution | None) -> None:
+    def __init__(self, problem: ClassObjective, start: Candidate | None) -> None:
         self.problem, space = problem, problem.space
         self.units = packing.by_block(packing.pack_outer, problem.deviations)
         self.data, self.root = problem.data / self.units, np.sqrt(space.weights)
@@ -94,8 +94,8 @@ class _Splitting:
         self.point = self.anderson.next(self.safe, residual * self.root)
 
 
-def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
-    problem = Problem(step)
+def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
+    problem = ClassObjective(step)
     classes = problem.classes
     is_coloured_graph = step.terms.linear and (~step.terms.zeros).sum() <= newton.MOST_DIRECT
     if is_coloured_graph and problem.log_det(z := problem.diagonal_start()) > -np.inf:
@@ -110,7 +110,7 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
             goal = splitting.error / 30
             if problem.log_det(splitting.z) > -np.inf:
                 for solution in newton.descend(problem, splitting.z, tolerance, splitting.iterations, 6, _MOST_DIRECT):
-                    yield Solution(solution.x, solution.iterations, state=splitting.rho)
+                    yield Candidate(solution.x, solution.iterations, state=splitting.rho)
             if goal < 1e-16:
                 break
     yield from newton.finish(step, splitting.z[classes.labels], tolerance, splitting.iterations)

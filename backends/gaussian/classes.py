@@ -9,15 +9,15 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from posdsl.compiler import packing
-from posdsl.compiler.gaussian.regressions import inverse_if_definite
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Classes, Step
-from posdsl.compiler.spaces import GaussianSpace
+from posdsl.compiler.families.gaussian.regressions import inverse_if_definite
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Classes, Step
+from posdsl.compiler.forms.spaces import GaussianSpace
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class ClassObjective:
     """Minimise the sum over groups of share (-log det X + tr SX), plus the penalties, within the bounds.
 
     The bounds are multiplied by `reach`.

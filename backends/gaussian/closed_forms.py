@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from posdsl.compiler.gaussian.regressions import inverse_if_definite
-from posdsl.compiler.packing import Array
+from posdsl.compiler.families.gaussian.regressions import inverse_if_definite
+from posdsl.compiler.forms.packing import Array
 
 
 def cliques_and_separators(edges: Array) -> list[tuple[Array, Array]] | None:

@@ -16,11 +16,11 @@ from posdsl.backends import active_set
 from posdsl.backends.gaussian import row_kernels
 from posdsl.backends.gaussian.closed_forms import decomposable
 from posdsl.backends.gaussian.rows import Ascent
-from posdsl.compiler import packing
-from posdsl.compiler.gaussian.regressions import inverse_if_definite
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step
-from posdsl.compiler.spaces import CANONICAL, GaussianSpace
+from posdsl.compiler.families.gaussian.regressions import inverse_if_definite
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.spaces import CANONICAL, GaussianSpace
 
 
 @dataclass(eq=False)
@@ -127,7 +127,7 @@ class _Group:
         return x
 
 
-def _groups(step: Step, start: Solution | None) -> list[_Group]:
+def _groups(step: Step, start: Candidate | None) -> list[_Group]:
     space, mirror = step.space, step.terms.mirror
     assert isinstance(space, GaussianSpace)
     matrices, (L, U) = step.matrices, step.terms.slopes()
@@ -144,7 +144,7 @@ def _groups(step: Step, start: Solution | None) -> list[_Group]:
     ]
 
 
-def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     try:
         groups = _groups(step, start)
     except ArithmeticError:
@@ -156,7 +156,7 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
             sweeper.tighten(accuracy)
         x = packing.by_block(_Group.estimate, groups)
         sweeps = max((sweeper.sweeps for sweeper in sweepers), default=0)
-        yield Solution(x, sweeps)
+        yield Candidate(x, sweeps)
         accuracy /= 10
         if not sweepers or accuracy < 1e-15 or any(sweeper.stalled for sweeper in sweepers):
             break

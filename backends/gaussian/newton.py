@@ -12,17 +12,17 @@ from itertools import chain
 import numpy as np
 
 from posdsl.backends.active_set import quadratic_program
-from posdsl.backends.gaussian.classes import Problem
+from posdsl.backends.gaussian.classes import ClassObjective
 from posdsl.backends.gaussian.prox import Prox
-from posdsl.compiler import packing
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Classes, Solution, Step
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Classes, Step
 
 MOST_DIRECT = 3_000  # entries for which the Hessian is formed
 
 
-def finish(step: Step, x: Array, tolerance: float, iterations: int) -> Iterator[Solution]:
-    problem = Problem(step)
+def finish(step: Step, x: Array, tolerance: float, iterations: int) -> Iterator[Candidate]:
+    problem = ClassObjective(step)
     classes, space = problem.classes, problem.space
     floor, ceiling, diagonal = classes.floor, classes.ceiling, problem.diagonal_start()
     z = np.clip(classes.mean(x, space.weights), floor, ceiling)
@@ -36,7 +36,7 @@ def finish(step: Step, x: Array, tolerance: float, iterations: int) -> Iterator[
             return
 
 
-def _approach(problem: Problem, z: Array) -> Array:
+def _approach(problem: ClassObjective, z: Array) -> Array:
     """Follow the optimum while the bounds move out from near zero to their places.
 
     Bounds far beyond the data press it against the edge of the cone, where Newton's method alone only creeps.
@@ -45,14 +45,14 @@ def _approach(problem: Problem, z: Array) -> Array:
     if "bounds" not in problem.step.terms.features or not 10 < strain < 1e16:
         return z
     for reach in 4.0 ** np.arange(-np.ceil(np.log(strain) / np.log(4)), 0):
-        *_, last = descend(Problem(problem.step, reach), reach * z, 0.0, 0, 8)
+        *_, last = descend(ClassObjective(problem.step, reach), reach * z, 0.0, 0, 8)
         z = last.x[problem.classes.first] / reach
     return z
 
 
 def descend(
-    problem: Problem, z: Array, tolerance: float, iterations: int, most: int, direct: int = MOST_DIRECT
-) -> Iterator[Solution]:
+    problem: ClassObjective, z: Array, tolerance: float, iterations: int, most: int, direct: int = MOST_DIRECT
+) -> Iterator[Candidate]:
     """At most so many steps from a feasible z. Yields whenever the proximal gradient is small, and at the end."""
     classes, space = problem.classes, problem.space
     value, move, best, idle = problem.value(z), np.zeros(len(z)), np.inf, 0
@@ -65,7 +65,7 @@ def descend(
         residual = (np.abs(nearby - z) * metric / classes.total(space.weights * forces)).max()
         condition = max((X.diagonal() * W.diagonal()).max() for X, W in zip(problem.matrices(z), inverses, strict=True))
         if residual <= tolerance:
-            yield Solution(z[classes.labels], iterations, drift=move[classes.labels])
+            yield Candidate(z[classes.labels], iterations, drift=move[classes.labels])
         idle = idle + 1 if residual > best / 2 and np.abs(move) @ np.sqrt(metric) < 1e-3 else 0
         best = min(best, residual)
         if idle > 3 or condition > 1e13:
@@ -82,7 +82,7 @@ def descend(
         else:
             break
         z, value, move, iterations = trial, reached, trial - z, iterations + 1
-    yield Solution(z[classes.labels], iterations, drift=move[classes.labels])
+    yield Candidate(z[classes.labels], iterations, drift=move[classes.labels])
 
 
 def _nearest_kinks(classes: Classes, z: Array) -> tuple[Array, Array, Array]:
@@ -96,7 +96,7 @@ def _nearest_kinks(classes: Classes, z: Array) -> tuple[Array, Array, Array]:
 
 
 def _by_quadratic_program(
-    problem: Problem, z: Array, gradient: Array, inverses: list[Array], urge: Array, most: int
+    problem: ClassObjective, z: Array, gradient: Array, inverses: list[Array], urge: Array, most: int
 ) -> Array | None:
     """The classes that are off their kinks, and as many again of those with the strongest urge to be.
 
@@ -125,7 +125,13 @@ def _by_quadratic_program(
 
 
 def _on_face(
-    problem: Problem, z: Array, nearby: Array, gradient: Array, inverses: list[Array], metric: Array, residual: float
+    problem: ClassObjective,
+    z: Array,
+    nearby: Array,
+    gradient: Array,
+    inverses: list[Array],
+    metric: Array,
+    residual: float,
 ) -> Array:
     """The minimum of the quadratic model where the zeros, bounds, ties and signs are those of `nearby`."""
     classes, (a, b) = problem.classes, problem.classes.fused

@@ -11,13 +11,13 @@ import numpy as np
 
 from posdsl.backends import active_set
 from posdsl.backends.gaussian.row_kernels import regress
-from posdsl.compiler import packing
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.spaces import DirectedSpace
 from posdsl.compiler.graphs import to_correlation
-from posdsl.compiler.plan import Solution, Step
-from posdsl.compiler.spaces import DirectedSpace
 
 
-def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solution]:
+def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     space, S = step.space, step.matrices[0]
     assert isinstance(space, DirectedSpace)
     deviations, R = np.sqrt(S.diagonal()), to_correlation(S)
@@ -26,4 +26,4 @@ def solve(step: Step, tolerance: float, start: Solution | None) -> Iterator[Solu
     Lambda = np.zeros_like(R)
     for sweep in (1, 2):  # the second starts from fresh factors, should rounding have spoilt the first
         regress(R, lo, hi, Lambda, active_set.workspace(space.d, space.d))
-        yield Solution(space.vector(Lambda * deviations[:, None] / deviations), sweep)
+        yield Candidate(space.vector(Lambda * deviations[:, None] / deviations), sweep)

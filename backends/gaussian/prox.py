@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Classes
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Classes
 
 
 class Prox:

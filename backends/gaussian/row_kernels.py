@@ -15,7 +15,7 @@ import numpy as np
 
 from posdsl.backends.active_set import INDEFINITE, Workspace, minimise
 from posdsl.backends.compiled import kernel
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 
 
 class Rows(NamedTuple):

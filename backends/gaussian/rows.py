@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from posdsl.backends import active_set
 from posdsl.backends.gaussian import row_kernels
 from posdsl.backends.gaussian.row_kernels import Rows
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 
 _BEYOND, _FURTHEST = 0.3, 0.6  # over-relaxation, at first and at most
 _EARLY_SLACKS = (0.03, 0.01, 0.003)  # what enters a row in the first sweeps mostly leaves it again

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler import graphs, packing, plan
+from posdsl.compiler import graphs
 from posdsl.compiler.builtins.directed import declare_dag
-from posdsl.compiler.discrete.contrasts import holding, odd_terms
+from posdsl.compiler.families.discrete.contrasts import holding, odd_terms
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import packing, plan
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN, TableSpace
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import as_entries
 from posdsl.compiler.language.registry import DISCRETE, builtin
@@ -21,12 +24,10 @@ from posdsl.compiler.language.values import (
     EntrySet,
     Forest,
     Numeric,
-    Search,
+    SearchKeyword,
     Value,
     mismatch,
 )
-from posdsl.compiler.packing import Array
-from posdsl.compiler.spaces import CANONICAL, MEAN, TableSpace
 from posdsl.grammar.diagnostics import SpecError
 
 
@@ -59,11 +60,11 @@ def mtp2(context: Context, on: EntrySet | None = None, flip: Choice = None) -> C
 
 
 def _flips(context: Context, flip: Any) -> Array:
-    if isinstance(flip, Search):
-        context.search = plan.Search("signs", context.span)
-    if isinstance(flip, Search) and context.choices.flips is not None:
+    if isinstance(flip, SearchKeyword):
+        context.search = plan.SearchRequest("signs", context.span)
+    if isinstance(flip, SearchKeyword) and context.choices.flips is not None:
         flips = context.choices.flips
-    elif isinstance(flip, Search | Forest):
+    elif isinstance(flip, SearchKeyword | Forest):
         flips = graphs.forest_flips(graphs.sample_correlation(context.sample))
     elif isinstance(flip, str | tuple):
         flips = np.isin(np.arange(context.d), context.indices([flip] if isinstance(flip, str) else flip))

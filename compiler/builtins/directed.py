@@ -6,15 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler import graphs, plan
+from posdsl.compiler import graphs
 from posdsl.compiler.builtins.sets import read_links
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import plan
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.spaces import CANONICAL
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import as_entries
 from posdsl.compiler.language.registry import builtin
-from posdsl.compiler.language.values import Choice, Comparison, Constraints, Dag, EntrySet, Search, mismatch
-from posdsl.compiler.packing import Array
-from posdsl.compiler.spaces import CANONICAL
+from posdsl.compiler.language.values import Choice, Comparison, Constraints, Dag, EntrySet, SearchKeyword, mismatch
 from posdsl.grammar.diagnostics import SpecError, listing, spell
 
 
@@ -60,10 +61,10 @@ def dag(context: Context, *arcs: Choice) -> Dag:
 
 @builtin(families=("gaussian",))
 def cis(context: Context, order: Choice = None, epsilon: float | None = None) -> Constraints:
-    if epsilon is not None and (not isinstance(order, Search) or epsilon < 0):
+    if epsilon is not None and (not isinstance(order, SearchKeyword) or epsilon < 0):
         raise SpecError("epsilon belongs to cis(search), and cannot be negative", advice="Remove it.")
-    if isinstance(order, Search):
-        context.search = plan.Search("ordering", context.span, epsilon)
+    if isinstance(order, SearchKeyword):
+        context.search = plan.SearchRequest("ordering", context.span, epsilon)
         order = along(context.choices.order or range(context.d))
     elif order is None or isinstance(order, str | tuple):
         names = context.variables if order is None else (order,) if isinstance(order, str) else order

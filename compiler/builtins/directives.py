@@ -6,10 +6,10 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+from posdsl.compiler.forms.plan import Selection
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.registry import CRITERIA, DATA, DISCRETE, STATISTICS, builtin
 from posdsl.compiler.language.values import Levels, Names, Text, Word
-from posdsl.compiler.plan import Selection
 from posdsl.grammar.diagnostics import Span, SpecError, listing, suggest
 
 _MISSING = ("drop", "pairwise", "error")

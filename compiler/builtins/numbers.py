@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler import limits, packing
+from posdsl.compiler import limits
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import as_expr, index
 from posdsl.compiler.language.operators import plain
 from posdsl.compiler.language.registry import builtin
 from posdsl.compiler.language.values import EntrySet, Numeric, Symbol, Text, Value
-from posdsl.compiler.packing import Array
 from posdsl.grammar.diagnostics import Span, SpecError
 
 

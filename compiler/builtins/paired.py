@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler import packing
 from posdsl.compiler.builtins.penalties import PAIRWISE, weighted, weights_on
 from posdsl.compiler.builtins.sets import between, clique, wildcard
-from posdsl.compiler.expressions import Expr
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.expressions import Expr
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.registry import builtin
 from posdsl.compiler.language.values import Choice, Comparison, Constraints, EntrySet, Names, Weight, mismatch
-from posdsl.compiler.packing import Array
 from posdsl.grammar.diagnostics import SpecError, listing, spell
 
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler import packing
-from posdsl.compiler.discrete.contrasts import holding
-from posdsl.compiler.expressions import Expr
+from posdsl.compiler.families.discrete.contrasts import holding
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.expressions import Expr
+from posdsl.compiler.forms.spaces import CANONICAL, DirectedSpace, TableSpace
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import matrix_ends
 from posdsl.compiler.language.registry import builtin
 from posdsl.compiler.language.values import EntrySet, Weight
-from posdsl.compiler.spaces import CANONICAL, DirectedSpace, TableSpace
 from posdsl.grammar.diagnostics import SpecError
 
 PAIRWISE = ("gaussian", "ising")

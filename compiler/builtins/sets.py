@@ -6,11 +6,12 @@ import re
 
 import numpy as np
 
-from posdsl.compiler import graphs, packing
+from posdsl.compiler import graphs
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.registry import builtin
-from posdsl.compiler.language.values import Choice, Dag, EntrySet, Forest, Members, Names, Search, Text, mismatch
-from posdsl.compiler.packing import Array
+from posdsl.compiler.language.values import Choice, Dag, EntrySet, Forest, Members, Names, SearchKeyword, Text, mismatch
 from posdsl.grammar.diagnostics import SpecError, listing
 
 
@@ -126,5 +127,5 @@ def learned(context: Context) -> EntrySet:
 
 
 @builtin()
-def search(context: Context) -> Search:
-    return Search()
+def search(context: Context) -> SearchKeyword:
+    return SearchKeyword()

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN, GaussianSpace, label
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.events import find_label
 from posdsl.compiler.language.registry import builtin
 from posdsl.compiler.language.values import Label, Symbol
-from posdsl.compiler.packing import Array
-from posdsl.compiler.spaces import CANONICAL, MEAN, GaussianSpace, label
 from posdsl.grammar.diagnostics import SpecError, listing
 
 GAUSSIAN, ISING = ("gaussian",), ("ising",)

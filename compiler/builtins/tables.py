@@ -6,15 +6,15 @@ from itertools import pairwise
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler.discrete.contrasts import to_moments
-from posdsl.compiler.expressions import Expr
+from posdsl.compiler.families.discrete.contrasts import to_moments
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms.expressions import Expr
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN, DiscreteSpace
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.events import combine, levels_of, require_pairwise, same_levels
 from posdsl.compiler.language.registry import DISCRETE, builtin
 from posdsl.compiler.language.values import Comparison, Constraints, Event, Member, OneOrMore
-from posdsl.compiler.packing import Array
-from posdsl.compiler.spaces import CANONICAL, MEAN, DiscreteSpace
 from posdsl.grammar.diagnostics import SpecError, spell
 
 

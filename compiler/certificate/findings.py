@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posdsl.compiler.packing import Array
-from posdsl.compiler.spaces import Space
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.spaces import Space
 
 DOMAIN = "domain"
 PRIMAL = "primal feasibility"

@@ -11,9 +11,9 @@ import numpy as np
 
 from posdsl.compiler.certificate.findings import DOMAIN, DUAL, PRIMAL, SLACKNESS, STATIONARITY, Findings
 from posdsl.compiler.certificate.witness import general_feasibility, general_pull
-from posdsl.compiler.general import Multipliers
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Classes, Terms
+from posdsl.compiler.forms.general import Multipliers
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Classes, Terms
 
 _CHUNK = 16_384  # coordinates at a time, so that the temporaries stay in the cache
 Box = tuple[Array, Array, Array, Array]
@@ -92,7 +92,7 @@ def _fused_multipliers(classes: Classes, target: Array, metric: Array) -> Array:
 
 
 def feasibility(found: Findings, name: str, terms: Terms, x: Array, sizes: Array) -> None:
-    """Record under this name how far x is from meeting the constraints."""
+    """LazyContent under this name how far x is from meeting the constraints."""
     found.record_largest(name, np.maximum(x - terms.ceiling, terms.floor - x) / sizes)
     if terms.classes:
         found.record_largest(name, np.abs(x - x[terms.classes.first][terms.classes.labels]) / sizes)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from posdsl.compiler.certificate.findings import DUAL, PRIMAL, SLACKNESS, STATIONARITY, Findings
-from posdsl.compiler.general import Epigraph, General, Multipliers, row_sizes
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.general import Epigraph, General, Multipliers, row_sizes
+from posdsl.compiler.forms.packing import Array
 
 
 def _record_row(found: Findings, name: str, general: General, residuals: Array) -> None:
@@ -23,7 +23,7 @@ def general_feasibility(found: Findings, name: str, general: General, x: Array, 
 def general_pull(
     found: Findings, general: General, x: Array, sizes: Array, forces: Array, multipliers: Multipliers | None
 ) -> Array:
-    """Record the conditions on the multipliers, and return what they add to the gradient in x."""
+    """LazyContent the conditions on the multipliers, and return what they add to the gradient in x."""
     general_feasibility(found, PRIMAL, general, x, sizes)
     if multipliers is None or len(multipliers.rows) != len(general.b) or len(multipliers.cones) != len(general.cones):
         multipliers = Multipliers(np.zeros(len(general.b)), tuple((0.0, 0 * c.const) for c in general.cones))

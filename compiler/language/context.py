@@ -11,12 +11,13 @@ from typing import Protocol
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler import limits, packing
+from posdsl.compiler import limits
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Choices, Sample, SearchRequest
+from posdsl.compiler.forms.spaces import CANONICAL, DirectedSpace, Space
 from posdsl.compiler.language.values import EntrySet, Included, Symbol
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Choices, Sample, Search
-from posdsl.compiler.spaces import CANONICAL, DirectedSpace, Space
 from posdsl.grammar.diagnostics import Span, SpecError, listing, spell, suggest
 
 _MOST_NOTES = 20
@@ -59,7 +60,7 @@ class Context:
     notes: list[str] = field(default_factory=list)
     twins: Array | None = None
     flips: Array | None = None
-    search: Search | None = None
+    search: SearchRequest | None = None
     directed: Span | None = None  # the first line that makes the model a directed one
     assumed_groups: dict[str, int] = field(default_factory=dict)  # where there are no data to name them
     calls: dict[Span, dict[int, Span]] = field(default_factory=dict)  # what led to each line of a definition, by depth

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler import limits, packing
+from posdsl.compiler import limits
 from posdsl.compiler.builtins import BUILTINS
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import packing
 from posdsl.compiler.language import events, operators
 from posdsl.compiler.language.arguments import CONVERTERS, match_arguments
 from posdsl.compiler.language.context import Context

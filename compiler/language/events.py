@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from posdsl.compiler.forms.spaces import DiscreteSpace, Level, label
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.operators import COMPARISONS
 from posdsl.compiler.language.values import Event, mismatch
-from posdsl.compiler.spaces import DiscreteSpace, Level, label
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import SpecError, listing, spell
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler import packing
-from posdsl.compiler.expressions import Expr
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.expressions import Expr
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.spaces import DirectedSpace
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.values import Dag, EntrySet, Symbol, describe, mismatch
-from posdsl.compiler.packing import Array
-from posdsl.compiler.spaces import DirectedSpace
 from posdsl.grammar.diagnostics import SpecError
 
 

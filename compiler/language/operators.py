@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler.expressions import Expr
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms.expressions import Expr
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import as_entries, as_expr
 from posdsl.compiler.language.values import Comparison, Dag, EntrySet, describe, mismatch

@@ -14,7 +14,7 @@ from posdsl.compiler.builtins.directives import Data, Statistic
 from posdsl.compiler.language.context import Context, Files
 from posdsl.compiler.language.evaluate import call, convert, evaluate
 from posdsl.compiler.language.faults import at_statement, located
-from posdsl.compiler.language.registry import DATA, FAMILIES, STATISTICS, Table
+from posdsl.compiler.language.registry import DATA, FAMILIES, STATISTICS, Registry
 from posdsl.compiler.language.scope import Scope, declare, is_call_of
 from posdsl.compiler.language.structure import check_blocks, is_directed
 from posdsl.grammar import syntax
@@ -181,7 +181,7 @@ def read_outline(program: Program, params: Mapping[str, float] | None = None) ->
     return Outline(program, family, data, statistic, groups, parameters)
 
 
-def choose(context: Context, table: Table, node: syntax.Node, scope: Scope, what: str) -> Any:
+def choose(context: Context, table: Registry, node: syntax.Node, scope: Scope, what: str) -> Any:
     """Call one of the few names that a statement allows."""
     name, arguments = (node.text, ()) if isinstance(node, syntax.String) else syntax.as_call(node)
     try:

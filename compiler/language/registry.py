@@ -50,7 +50,7 @@ class Builtin:
         return f"{self.name}({', '.join(shown)})" if shown else self.name
 
 
-class Table(dict[str, Builtin]):
+class Registry(dict[str, Builtin]):
     def add(self, *names: str, families: tuple[str, ...] = FAMILIES) -> Callable[[Function], Function]:
         """Enter a function under these names, or under its own."""
 
@@ -62,5 +62,5 @@ class Table(dict[str, Builtin]):
         return enter
 
 
-BUILTINS, DATA, STATISTICS, CRITERIA = Table(), Table(), Table(), Table()
+BUILTINS, DATA, STATISTICS, CRITERIA = Registry(), Registry(), Registry(), Registry()
 builtin = BUILTINS.add

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
 from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Declared
 from posdsl.compiler.builtins.numbers import check_grid_size
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms.plan import PENALTY, Selection, Supermodular, Term
+from posdsl.compiler.forms.spaces import MEAN, GaussianSpace
 from posdsl.compiler.language.arguments import match_arguments
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.evaluate import LIST, call, evaluate, force
@@ -31,9 +33,7 @@ from posdsl.compiler.language.scope import (
 )
 from posdsl.compiler.language.structure import parameter_name, too_many_statements
 from posdsl.compiler.language.values import Comparison, Dag, EntrySet, ListOfLists, SetOfSets, describe, mismatch
-from posdsl.compiler.plan import PENALTY, Selection, Supermodular, Term
-from posdsl.compiler.rewrites import constraint_terms, penalty_terms
-from posdsl.compiler.spaces import MEAN, GaussianSpace
+from posdsl.compiler.passes.rewrites import constraint_terms, penalty_terms
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import PosdslError, SpecError, suggest
 

@@ -12,9 +12,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from posdsl.compiler.expressions import Expr
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Supermodular
+from posdsl.compiler.forms.expressions import Expr
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Supermodular
 from posdsl.grammar.diagnostics import SpecError, spell
 
 
@@ -93,7 +93,7 @@ class Comparison:
     relation: str
 
 
-class Search:
+class SearchKeyword:
     """The value of `search`."""
 
 
@@ -132,7 +132,7 @@ def describe(value: Any) -> str:
         Expr: "an expression in the parameters",
         Symbol: "a parameter",
         list: "a constraint",
-        Search: "search",
+        SearchKeyword: "search",
     }
     return next((phrase for kind, phrase in kinds.items() if isinstance(value, kind)), "a declaration")
 

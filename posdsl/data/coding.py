@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.spaces import Level, label
 from posdsl.compiler.language.events import loosely
-from posdsl.compiler.packing import Array
-from posdsl.compiler.spaces import Level, label
 from posdsl.grammar.diagnostics import DataError, listing, spell
 from posdsl.reading import Table
 

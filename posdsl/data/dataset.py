@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from posdsl.compiler.builtins.directives import Statistic
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Sample
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Sample
 from posdsl.data.statistics import statistic_of, with_definiteness
 from posdsl.grammar.diagnostics import DataError, PosdslError
 

@@ -9,16 +9,16 @@ import numpy as np
 
 from posdsl import reading
 from posdsl.compiler.builtins.directives import Data
+from posdsl.compiler.forms.plan import Sample
 from posdsl.compiler.graphs import to_correlation
 from posdsl.compiler.language.program import Outline
-from posdsl.compiler.plan import Sample
 from posdsl.data.dataset import Dataset
 from posdsl.data.observations import count_column, from_table, listed_variables
 from posdsl.data.sizes import check_size
 from posdsl.data.stand_in import without_data
 from posdsl.data.statistics import check_range, with_definiteness
-from posdsl.files import aligned
 from posdsl.grammar.diagnostics import DataError, SpecError, spell
+from posdsl.io.files import aligned
 
 __all__ = ["listed_variables", "load", "load_instead", "without_data"]
 

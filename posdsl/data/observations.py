@@ -9,16 +9,16 @@ import numpy as np
 
 from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Data
+from posdsl.compiler.forms.plan import Sample
+from posdsl.compiler.forms.spaces import Level, label
 from posdsl.compiler.language.program import Outline
 from posdsl.compiler.language.statements import declared_levels
-from posdsl.compiler.plan import Sample
-from posdsl.compiler.spaces import Level, label
 from posdsl.data import coding
 from posdsl.data.dataset import Dataset, Rows
 from posdsl.data.sizes import check_size
 from posdsl.grammar.diagnostics import DataError, PosdslError, SpecError, listing, spell, suggest
-from posdsl.progress import notices
 from posdsl.reading import Table
+from posdsl.runtime.progress import notices
 
 Orders = Mapping[str, Sequence[Level]]
 

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from posdsl.compiler import limits
+from posdsl.compiler.forms.spaces import Level
 from posdsl.compiler.language.program import Outline
 from posdsl.compiler.language.registry import TABLES
-from posdsl.compiler.spaces import Level
 from posdsl.grammar.diagnostics import SpecError
 
 _BITS = math.log2(limits.MOST_CELLS)

@@ -7,11 +7,11 @@ import math
 import numpy as np
 
 from posdsl.compiler import limits
+from posdsl.compiler.forms.plan import Sample
+from posdsl.compiler.forms.spaces import label
 from posdsl.compiler.language.events import ASSUMED_LEVELS
 from posdsl.compiler.language.program import Outline
 from posdsl.compiler.language.statements import declared_levels
-from posdsl.compiler.plan import Sample
-from posdsl.compiler.spaces import label
 from posdsl.data.dataset import Dataset
 from posdsl.data.sizes import check_size
 from posdsl.grammar import syntax

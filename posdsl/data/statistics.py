@@ -8,9 +8,9 @@ from itertools import combinations
 import numpy as np
 
 from posdsl.compiler.builtins.directives import Statistic
-from posdsl.compiler.gaussian.existence import REPAIR, is_regular
+from posdsl.compiler.families.gaussian.existence import REPAIR, is_regular
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.graphs import to_correlation
-from posdsl.compiler.packing import Array
 from posdsl.grammar.diagnostics import DataError, NoEstimateError, listing, spell
 
 _CELLS = 4_000_000  # centred at a time

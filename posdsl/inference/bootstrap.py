@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
-from posdsl import storage
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 from posdsl.data.dataset import Rows
-from posdsl.files import replacing
-from posdsl.fitting import Fit, Job
+from posdsl.fit.fitting import Fit, Job
+from posdsl.fit.selection import fit_job
 from posdsl.grammar.diagnostics import NoEstimateError, SpecError
 from posdsl.inference.workers import Workers
-from posdsl.record import Record
-from posdsl.selection import fit_job
-from posdsl.simulation import check_size
+from posdsl.io.files import replacing
+from posdsl.results import storage
+from posdsl.results.content import LazyContent
+from posdsl.results.simulation import check_size
 from posdsl.views.edges import is_directed, measure, strengths
 from posdsl.views.summary import columns, counted
 
@@ -89,7 +89,7 @@ class _Resampler:
                 counts[stratum] = generator.multinomial(total := counts[stratum].sum(), counts[stratum] / total)
             rows = dataset.rows.taken(counts)
         fit = fit_job(replace(self.job, dataset=dataset.with_rows(rows)), self.start)
-        return sparse.coo_array(_flat_strengths(Record(fit).complete())[None])
+        return sparse.coo_array(_flat_strengths(LazyContent(fit).complete())[None])
 
 
 def _flat_strengths(content: dict[str, Any]) -> Array:
@@ -118,7 +118,7 @@ def bootstrap(job: Job, workers: Workers, level: float) -> Bootstrap:
     if not isinstance(level, numbers.Real) or not 0 < level < 1:
         raise SpecError(f"the level must lie between 0 and 1, as 0.95 does, but it is {level!r}")
     fit = fit_job(job)
-    content = Record(fit).complete()
+    content = LazyContent(fit).complete()
     notes = list(content["notes"])
     notes += ["Each resample makes its own selection; set the params to hold them fixed."] * ("selection" in content)
     if fit.plan.canonical.penalised:

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from posdsl import storage
-from posdsl.compiler.expressions import coordinates
+from posdsl.compiler.forms.expressions import coordinates
+from posdsl.compiler.forms.plan import Term
+from posdsl.compiler.forms.spaces import CANONICAL
 from posdsl.compiler.graphs import sample_correlation
-from posdsl.compiler.plan import Term
-from posdsl.compiler.spaces import CANONICAL
 from posdsl.data.dataset import Dataset
-from posdsl.fitting import Fit, Job, fit_under
+from posdsl.fit.fitting import Fit, Job, fit_under
+from posdsl.fit.selection import fit_job
 from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, listing
 from posdsl.inference import nesting
 from posdsl.inference.workers import Workers
 from posdsl.model import Model, Params
-from posdsl.record import Record
-from posdsl.selection import fit_job
-from posdsl.simulation import check_size, draw
+from posdsl.results import storage
+from posdsl.results.content import LazyContent
+from posdsl.results.simulation import check_size, draw
 from posdsl.views.summary import columns, counted
 
 _ROUNDING = 1e-7  # for each observation, in a difference of log-likelihoods
@@ -88,7 +88,7 @@ def compare(
         with model._located():
             fits.append(fit_job(job))
     with small._located():
-        return _test(_Null(started[0], started[1], Record(fits[0]).complete(), order), fits[0], fits[1], workers)
+        return _test(_Null(started[0], started[1], LazyContent(fits[0]).complete(), order), fits[0], fits[1], workers)
 
 
 def _same_data(small: Dataset, large: Dataset) -> list[int]:
@@ -150,7 +150,7 @@ def _without_weak_entries(fit: Fit) -> Fit:
 
 def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
     statistic, slack = 2 * (large.loglik - small.loglik), _ROUNDING * null.content["n"]
-    notes = list(dict.fromkeys([*null.content["notes"], *Record(large)["notes"]]))
+    notes = list(dict.fromkeys([*null.content["notes"], *LazyContent(large)["notes"]]))
     if not np.isfinite(large.loglik):
         raise NoEstimateError("the likelihood ratio does not exist: the large model gives the sample no probability")
     if statistic < -slack and not nesting.obstacle(large, small):
@@ -176,7 +176,7 @@ def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
     curved = terms.general and not terms.general.linear
     if curved or terms.features.keys() & {"supermodular", "bounds"} or small.plan.mean:
         notes.append("Where an inequality of the small model nearly binds, this p-value tends to be too small.")
-    outcomes = workers.run(replace(null, content=Record(_without_weak_entries(small)).complete()), "compare")
+    outcomes = workers.run(replace(null, content=LazyContent(_without_weak_entries(small)).complete()), "compare")
     beyond, total = sum(value >= statistic - slack for value in outcomes.answers), int(workers.resamples)
     if failed := outcomes.failed:
         least, most = (1 + beyond) / (1 + total), (1 + beyond + failed) / (1 + total)

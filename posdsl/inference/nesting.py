@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from posdsl.compiler import packing
 from posdsl.compiler.certificate.findings import PRIMAL, Findings
 from posdsl.compiler.certificate.optimality import feasibility
-from posdsl.compiler.gaussian.regressions import as_covariance, as_regressions, inverse_if_definite
-from posdsl.compiler.general import row_sizes
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Terms
-from posdsl.compiler.spaces import DirectedSpace, DiscreteSpace, GaussianSpace
-from posdsl.fitting import Fit
+from posdsl.compiler.families.gaussian.regressions import as_covariance, as_regressions, inverse_if_definite
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.general import row_sizes
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Terms
+from posdsl.compiler.forms.spaces import DirectedSpace, DiscreteSpace, GaussianSpace
+from posdsl.fit.fitting import Fit
 
 _MET = 1e-9  # a violation that is only rounding
 

@@ -17,9 +17,9 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from posdsl.grammar.diagnostics import PosdslError, SpecError
-from posdsl.progress import track
-from posdsl.simulation import whole_number
-from posdsl.threads import one_thread
+from posdsl.results.simulation import whole_number
+from posdsl.runtime.progress import track
+from posdsl.runtime.threads import one_thread
 
 Answer = TypeVar("Answer")
 Task = Callable[[np.random.Generator], Answer]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.spatial import KDTree
 
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 
 _BENDS = (0.0, 0.1, -0.1, 0.18, -0.18, 0.27, -0.27, 0.38, -0.38, 0.5, -0.5)  # as shares of the edge's length
 _MOST_ROUTED = 40_000  # edges times labels; past that, the weaker edges stay straight

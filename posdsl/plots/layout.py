@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 
 _MOST_REFINED = 1000  # variables in a component; a larger one keeps its classical scaling
 _PIVOTS = 100

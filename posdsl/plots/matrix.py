@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 from posdsl.plots.canvas import GREY, INK, NEGATIVE, POSITIVE, Lettering, group_title, panels
 from posdsl.views.edges import Content, is_directed, measure, strengths
 

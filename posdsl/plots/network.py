@@ -13,7 +13,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyBboxPatch, Patch
 
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 from posdsl.plots import curves, layout
 from posdsl.plots.canvas import GREY, INK, NEGATIVE, POSITIVE, Lettering, grid_shape, group_title, new_figure
 from posdsl.views.edges import Content, edge_ends, is_directed, measure, strengths

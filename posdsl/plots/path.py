@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 from posdsl.grammar.diagnostics import SpecError
 from posdsl.plots.canvas import GREY, INK, NEGATIVE, POSITIVE, Lettering, panels
 from posdsl.views.edges import Content

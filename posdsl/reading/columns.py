@@ -123,7 +123,7 @@ def infinite(row: int, text: str) -> Fault:
 
 
 def settle_marks(columns: Sequence[Column], origin: str, separator: str = "") -> tuple[str, ...]:
-    """Record an ambiguity in each column where a mark, as in 1,234, might separate thousands. Returns notes."""
+    """LazyContent an ambiguity in each column where a mark, as in 1,234, might separate thousands. Returns notes."""
     proven = {mark for column in columns if not column.is_textual for mark in column.decimal_marks}
     notes: tuple[str, ...] = ()
     for column in columns:

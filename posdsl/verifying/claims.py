@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from posdsl import reading, storage
-from posdsl.compiler.packing import Array
-from posdsl.compiler.spaces import DirectedSpace, GaussianSpace, IsingSpace, Space, TableSpace, label
+from posdsl import reading
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.spaces import DirectedSpace, GaussianSpace, IsingSpace, Space, TableSpace, label
 from posdsl.data import coding
-from posdsl.files import aligned
 from posdsl.grammar.diagnostics import DataError, SpecError, listing
+from posdsl.io.files import aligned
 from posdsl.reading.arrays import is_pandas, open_source
 from posdsl.result import Result
+from posdsl.results import storage
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posdsl.compiler import expressions as ex
-from posdsl.compiler import packing
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import PENALTY, Step, Term
+from posdsl.compiler.forms.spaces import CANONICAL, GaussianSpace, TableSpace
 from posdsl.compiler.graphs import to_correlation
-from posdsl.compiler.packing import Array
-from posdsl.compiler.patterns import recognise
-from posdsl.compiler.plan import PENALTY, Step, Term
-from posdsl.compiler.spaces import CANONICAL, GaussianSpace, TableSpace
+from posdsl.compiler.passes.patterns import recognise
 from posdsl.verifying.claims import Claim
 
 

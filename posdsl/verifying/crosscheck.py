@@ -5,16 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from posdsl import storage
 from posdsl.backends.catalogue import CVXPY
-from posdsl.compiler.plan import Step
-from posdsl.compiler.routing import Solver, verdicts
-from posdsl.families import FAMILIES
-from posdsl.fitting import Job, fit_plan
+from posdsl.compiler.families.catalogue import FAMILIES
+from posdsl.compiler.forms.plan import Step
+from posdsl.compiler.passes.routing import Solver, verdicts
+from posdsl.fit.fitting import Job, fit_plan
+from posdsl.fit.selection import settle
+from posdsl.fit.solving import Settings, Solved, attempt
 from posdsl.grammar.diagnostics import NoEstimateError
-from posdsl.progress import activity
-from posdsl.selection import settle
-from posdsl.solving import Settings, Solved, attempt
+from posdsl.results import storage
+from posdsl.runtime.progress import activity
 from posdsl.views.summary import columns
 
 AGREEMENT = 1e-4  # the largest distance, without units, between two estimates that agree

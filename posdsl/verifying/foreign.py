@@ -10,18 +10,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from posdsl.compiler.discrete.contrasts import to_cells, to_moments
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step
-from posdsl.compiler.spaces import TableSpace
-from posdsl.solving import Settings, solve_step
+from posdsl.compiler.families.discrete.contrasts import to_cells, to_moments
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.spaces import TableSpace
+from posdsl.fit.solving import Settings, solve_step
 
 
-def as_solution(step: Step, x: Array, tolerance: float) -> Solution:
+def as_solution(step: Step, x: Array, tolerance: float) -> Candidate:
     """x holds the step's coordinates; for a table, the probabilities."""
     space = step.space
     if not step.terms.general and not isinstance(space, TableSpace):
-        return Solution(x)
+        return Candidate(x)
     ours = solve_step(step, Settings())
     if not isinstance(space, TableSpace):
         return replace(ours.solution, x=x, iterations=0)

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from posdsl.compiler import packing
 from posdsl.compiler.certificate.findings import DOMAIN, PRIMAL, STATIONARITY, Findings, outside_domain
-from posdsl.compiler.gaussian.regressions import as_regressions, inverse_if_definite
-from posdsl.compiler.packing import Array
-from posdsl.compiler.plan import Solution, Step, Terms
-from posdsl.compiler.spaces import CANONICAL, DirectedSpace, TableSpace
-from posdsl.families import FAMILIES
+from posdsl.compiler.families.catalogue import FAMILIES
+from posdsl.compiler.families.gaussian.regressions import as_regressions, inverse_if_definite
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step, Terms
+from posdsl.compiler.forms.spaces import CANONICAL, DirectedSpace, TableSpace
 from posdsl.verifying.claims import Claim
 from posdsl.verifying.foreign import as_solution
 
@@ -44,11 +44,11 @@ def _by_family(first: Terms, step: Step, claim: Claim, tolerance: float) -> Find
     return _check(first, step, as_solution(step, packing.by_block(packing.pack, matrices), tolerance), tolerance)
 
 
-def _check(first: Terms, step: Step, solution: Solution, tolerance: float) -> Findings:
+def _check(first: Terms, step: Step, solution: Candidate, tolerance: float) -> Findings:
     """Noise on many zeros adds up in the gradient, so an estimate also passes if it does once they are made exact."""
     family = FAMILIES[step.space.kind]
 
-    def findings(candidate: Solution) -> Findings:
+    def findings(candidate: Candidate) -> Findings:
         found = family.check(step, candidate, tolerance)
         family.conclude(first, step, candidate, found, 0.0)
         return found

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from posdsl import record, storage
 from posdsl.compiler.certificate.findings import Findings
-from posdsl.compiler.plan import Choices, Plan, Step
-from posdsl.compiler.routing import route
-from posdsl.families import FAMILIES
-from posdsl.fitting import Job, conclude, second_step
+from posdsl.compiler.families.catalogue import FAMILIES
+from posdsl.compiler.forms.plan import Choices, Plan, Step
+from posdsl.compiler.passes.routing import route
+from posdsl.fit.fitting import Job, conclude, second_step
+from posdsl.fit.selection import settle
+from posdsl.fit.solving import Settings, solve_step
 from posdsl.grammar.diagnostics import PosdslError, listing
 from posdsl.result import Certificate, as_certificate
-from posdsl.selection import settle
-from posdsl.solving import Settings, solve_step
+from posdsl.results import content as record
+from posdsl.results import storage
 from posdsl.verifying.claims import Claim, read_claim
 from posdsl.verifying.conventions import other_readings
 from posdsl.verifying.judging import judge

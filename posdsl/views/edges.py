@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from posdsl.compiler.packing import Array
+from posdsl.compiler.forms.packing import Array
 
 if TYPE_CHECKING:
     import networkx

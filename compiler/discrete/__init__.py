@@ -1,1 +1,0 @@
-"""What only the discrete families need: contrasts, imsets, supports and elimination orders."""

@@ -1,0 +1,1 @@
+"""Gaussian models given by a regression of each variable on its parents."""

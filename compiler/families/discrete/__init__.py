@@ -1,0 +1,1 @@
+"""What Ising models and tables share."""

@@ -1,0 +1,229 @@
+"""Where a Gaussian estimate does not exist, and why.
+
+It does not just where tr(SD) + penalty(D) <= 0 for some D >= 0, other than zero, that the constraints let K
+follow for ever. The checks here propose such a D, and believe only what `_is_ray` confirms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import lapack
+
+from posdsl.compiler import graphs
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.spaces import CANONICAL, DirectedSpace, GaussianSpace
+from posdsl.compiler.graphs import deviations
+from posdsl.compiler.passes.recession import far_cost
+from posdsl.grammar.diagnostics import NoEstimateError, listing, spell
+
+SINGULAR = 1e-11  # an eigenvalue of a correlation matrix that is zero but for rounding
+_MOST_CANDIDATES = 200
+REPAIR = "To fit a positive definite matrix near it instead, add (repair = true) to the `statistic` line."
+
+
+def check_bounds(step: Step) -> None:
+    """Refuse bounds that no positive definite matrix meets, where one entry shows it."""
+    space, terms = step.space, step.terms
+    assert isinstance(space, GaussianSpace)
+    on_diagonal = packing.diagonal_positions(space.d)
+    highest = space.blocks(terms.ceiling)[:, on_diagonal]
+    if (highest == np.inf).all():
+        return
+    if (highest <= 0).any():
+        group, v = np.argwhere(highest <= 0)[0]
+        k = int(group * packing.packed_size(space.d) + on_diagonal[v])
+        reason, spans = (
+            "must be positive",
+            terms.spans_at(*np.flatnonzero(terms.merged.labels == terms.merged.labels[k])),
+        )
+    else:
+        room = packing.by_block(packing.pack_outer, np.sqrt(highest))
+        room.reshape(len(highest), -1)[:, on_diagonal] = np.inf
+        if not (beyond := np.maximum(terms.floor, -terms.ceiling) >= room).any():
+            return
+        k = int(beyond.argmax())
+        reason, spans = f"must be less than {room[k]:g} in size, given the bounds on the diagonal", terms.spans_at(k)
+    cause = f"the constraints are infeasible: in a positive definite matrix {space.entry(step.side, k)} {reason}"
+    raise NoEstimateError(cause, spans[-1] if spans else None, "Relax the bound.", related=spans[-6:])
+
+
+def is_regular(S: Array) -> bool:
+    factor, failed = lapack.dpotrf(S.T, lower=True, clean=False)
+    return not failed and bool((factor.diagonal() ** 2 > 1e3 * SINGULAR * S.diagonal()).all())
+
+
+def check_gaussian(step: Step) -> None:
+    check_bounds(step)
+    if step.side != CANONICAL:
+        return
+    for group, S in enumerate(step.matrices):
+        if is_regular(S):
+            continue
+        R = graphs.to_correlation(S)
+        np.fill_diagonal(R, S.diagonal() > 0)
+        for _, (members, vector) in zip(range(_MOST_CANDIDATES), _candidates(step, group, R), strict=False):
+            u = np.zeros(len(S))
+            u[members] = vector / deviations(S)[members]
+            direction = np.zeros(step.space.size)
+            direction.reshape(len(step.matrices), -1)[group] = packing.pack_outer(u)
+            if _is_ray(step, direction):
+                raise _explain(step, group, members[np.abs(vector) > 1e-6 * np.abs(vector).max()])
+            if step.terms.mirror is not None and _is_ray(step, direction + direction[step.terms.mirror]):
+                raise _explain(step, group, members[np.abs(vector) > 1e-6 * np.abs(vector).max()])
+
+
+def _candidates(step: Step, group: int, R: Array) -> Iterator[tuple[Array, Array]]:
+    """Null vectors of R, or worse, on constant columns, on collinear pairs, and on cliques of free entries."""
+    d = len(R)
+    below, above = (packing.unpack(s.reshape(len(step.matrices), -1)[group] == 0, d) for s in step.terms.slopes())
+    grows = above.diagonal()
+    for v in np.flatnonzero(grows & (R.diagonal() == 0)):
+        yield np.array([v]), np.ones(1)
+    collinear = (below & (R > 1 - SINGULAR)) | (above & (R < SINGULAR - 1))
+    for i, j in np.argwhere(np.triu(collinear & grows & grows[:, None], 1)):
+        yield np.array([i, j]), np.array([1.0, -np.sign(R[i, j])])
+    free = below & above & grows & grows[:, None]
+    np.fill_diagonal(free, False)
+    covered = np.zeros((d, d), dtype=bool)
+    for v in np.argsort(-free.sum(axis=1), kind="stable"):
+        while (fresh := free[v] & ~covered[v]).any():  # a maximal clique through an edge that none has had yet
+            clique = [v, int(fresh.argmax())]
+            common = free[clique].all(axis=0)
+            while common.any():
+                clique.append(int(common.argmax()))
+                common &= free[clique[-1]]
+            members = np.sort(clique)
+            covered[np.ix_(members, members)] = True
+            if len(members) > 2 and (vector := _null_vector(R[np.ix_(members, members)])) is not None:
+                yield members[: len(vector)], vector
+
+
+def _null_vector(R: Array) -> Array | None:
+    """The first variable that those before it explain in full, less its regression on them."""
+    factor, failed = lapack.dpotrf(R, lower=True)
+    pivots = factor.diagonal()[: failed - 1 if failed else len(R)] ** 2
+    k = int(np.append(pivots < 1e3 * SINGULAR, True).argmax())
+    return None if k == len(R) else np.append(-np.linalg.solve(R[:k, :k], R[:k, k]), 1.0)
+
+
+def _is_ray(step: Step, direction: Array) -> bool:
+    space = step.space
+    sizes = 1 / packing.by_block(lambda S: packing.pack_outer(deviations(S)), step.matrices)
+    direction = (
+        direction / (direction / sizes).reshape(len(step.matrices), -1)[:, packing.diagonal_positions(space.d)].sum()
+    )
+    slope = (space.weights * direction) @ packing.by_block(packing.pack, step.matrices)
+    return slope + far_cost(step.terms, direction, sizes, 1e-12) <= SINGULAR
+
+
+def diagnose_gaussian(step: Step, attempt: Candidate) -> None:
+    """After a failure: see whether the attempt itself, or its last move, is on its way to infinity."""
+    space = step.space
+    assert isinstance(space, GaussianSpace)
+    if step.side != CANONICAL:
+        return
+    for direction in (attempt.x, attempt.drift):
+        if direction is None or not np.isfinite(direction).all() or not direction.any():
+            continue
+        scaled = [
+            D * np.outer(s, s) for D, s in zip(space.matrices(direction), map(deviations, step.matrices), strict=True)
+        ]
+        top = max(np.abs(D).max() for D in scaled)
+        if all(np.linalg.eigvalsh(D)[0] >= -1e-12 * top for D in scaled) and _is_ray(step, direction):
+            raise unattained(step, direction)
+
+
+def beyond_precision(step: Step, x: Array, inverse: Array) -> str:
+    """Advice, if two variables that all but coincide have made an attempt too nearly singular for any solver."""
+    space = step.space
+    assert isinstance(space, GaussianSpace)
+    on_diagonal = packing.diagonal_positions(space.d)
+    if step.side != CANONICAL or not len(inverse):
+        return ""
+    inflation = space.blocks(x)[:, on_diagonal] * space.blocks(inverse)[:, on_diagonal]
+    group, v = np.unravel_index(inflation.argmax(), inflation.shape)
+    distances = 1 - np.abs(graphs.to_correlation(step.matrices[group])[v])
+    distances[v] = 1.0
+    if inflation.max() < 1e6 or not 0 < distances.min() < 1e-5:
+        return ""
+    names = listing(spell(space.variables[k]) for k in sorted((v, distances.argmin())))
+    return (
+        f"The correlation of {names} is within {distances.min():.0e} of perfect, and rounding hides the optimum.\n"
+        "Leave one of them out, or add a penalty such as lasso(0.01)."
+    )
+
+
+def unattained(step: Step, direction: Array) -> NoEstimateError:
+    on_diagonal = direction.reshape(len(step.matrices), -1)[:, packing.diagonal_positions(step.space.d)]
+    growth = on_diagonal * [deviations(S) ** 2 for S in step.matrices]
+    group = int(growth.max(axis=1).argmax())
+    return _explain(step, group, np.flatnonzero(growth[group] > 1e-4 * growth.max()))
+
+
+def _explain(step: Step, group: int, members: Array) -> NoEstimateError:
+    S, sample = step.matrices[group], step.sample
+    names = listing(spell(sample.variables[v]) for v in members)
+    rows, where = sample.n * sample.shares[group], f" in group {sample.groups[group]}" if sample.groups else ""
+    advice = "Leave one of them out, or add a penalty such as lasso(0.1)."
+    if len(members) == 1 and S[members[0], members[0]] <= 0:
+        constant = [spell(sample.variables[v]) for v in np.union1d(members, np.flatnonzero(S.diagonal() <= 0))]
+        reason = f"{listing(constant)} {'is' if len(constant) == 1 else 'are'} constant"
+        advice = f"Leave {'it' if len(constant) == 1 else 'them'} out: variables all - [{', '.join(constant)}]"
+    elif np.linalg.eigvalsh(graphs.to_correlation(S))[0] < -1e-9:
+        reason = (
+            f"the statistic is not positive semidefinite; its smallest eigenvalue is {np.linalg.eigvalsh(S)[0]:.3g}"
+        )
+        advice = f"{REPAIR}\nA larger penalty may also do."
+    elif len(members) >= round(rows) and len(members) > 2:
+        reason = f"{rows:.0f} rows are too few for {len(members)} variables that the model leaves free ({names})"
+        advice = "Add a penalty such as lasso(0.1), or a constraint such as mtp2 or markov(G) on a sparser graph."
+    elif len(members) == 2:
+        reason = f"{names} are perfectly correlated"
+    elif np.linalg.eigvalsh(graphs.to_correlation(S))[0] < 1e3 * SINGULAR:
+        reason = f"{names} are linearly dependent"
+    else:
+        reason = f"the penalty falls faster than the likelihood along {names}"
+        advice = "Give its linear terms a smaller weight."
+    return NoEstimateError(f"the estimate does not exist{where}: {reason}", advice=advice)
+
+
+def check_directed(step: Step) -> None:
+    """Every regression must be a convex problem, on a variable that varies."""
+    space, S = step.space, step.matrices[0]
+    assert isinstance(space, DirectedSpace)
+    if is_regular(S):
+        return
+    if (constant := np.flatnonzero(S.diagonal() <= 0)).size:
+        raise _explain(step, 0, constant[:1])
+    R = graphs.to_correlation(S)
+    if np.linalg.eigvalsh(R)[0] < -1e-9:
+        for child in np.argsort(-space.arcs.sum(axis=1)):
+            parents = np.flatnonzero(space.arcs[child])
+            if len(parents) and np.linalg.eigvalsh(R[np.ix_(parents, parents)])[0] < -1e-9:
+                raise _explain(step, 0, parents)
+
+
+def residual_variances(S: Array, Lambda: Array) -> Array:
+    errors = np.eye(len(S)) - Lambda
+    return np.einsum("ij,ij->i", errors @ S, errors)
+
+
+def diagnose_directed(step: Step, attempt: Candidate) -> None:
+    space, S = step.space, step.matrices[0]
+    assert isinstance(space, DirectedSpace)
+    Lambda = space.matrix(attempt.x)
+    left = residual_variances(S, Lambda) / S.diagonal()
+    if (left <= SINGULAR).any():
+        child = next(v for v in space.order if left[v] <= SINGULAR)
+        used = np.flatnonzero(np.abs(Lambda[child]) * deviations(S) > 1e-7 * deviations(S)[child])
+        if left[child] < -1e-9:
+            raise _explain(step, 0, np.append(used, child))
+        name, parents = spell(space.variables[child]), listing(spell(space.variables[v]) for v in used)
+        cause = f"the estimate does not exist: the regression of {name} on {parents} fits exactly"
+        raise NoEstimateError(
+            cause, advice=f"Leave {name} out, give it fewer parents, or add a penalty such as lasso(0.1)."
+        )

@@ -1,0 +1,1 @@
+"""Ising models, with states -1 and +1."""

@@ -1,0 +1,1 @@
+"""Full tables of binary or ordinal variables."""

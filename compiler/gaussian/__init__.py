@@ -1,1 +1,0 @@
-"""What only the Gaussian family needs: forests, orderings and conditions for existence."""

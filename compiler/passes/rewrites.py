@@ -1,0 +1,104 @@
+"""Exact rewrites of a statement into plainer terms, so that equal meanings get equal plans."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms.expressions import ATOM, Atom, Expr
+from posdsl.compiler.forms.plan import PENALTY, Term
+from posdsl.grammar.diagnostics import Span, SpecError
+
+
+def constraint_terms(expr: Expr, relation: str, span: Span) -> Iterator[Term]:
+    """`expr <= 0` or `expr == 0`, checked for convexity, with the atoms that only hide bounds taken off."""
+    if not np.isfinite(expr.vals).all():
+        raise SpecError("a coefficient here is infinite", advice="inf may be a bound, or the weight of a penalty.")
+    if not expr.atoms:
+        yield Term(expr, relation, span)
+        return
+    expr = _without_zeros(expr)
+    if relation == "==" and not expr.const.any() and (expr.nonnegative or ex.negate(expr).nonnegative):
+        expr, relation = expr if expr.nonnegative else ex.negate(expr), "<="
+    if not expr.convex or (relation == "==" and not expr.concave):
+        raise SpecError(
+            "this constraint is not convex",
+            advice="The DCP rules allow convex <= concave, concave >= convex and affine == affine. "
+            "abs, pos, neg, max, norm and sum_squares are convex, so they can only be bounded above.",
+        )
+    if expr.atoms and expr.nonnegative and not expr.const.any():
+        yield from _vanishing(expr, span)
+    elif len(expr.atoms) == 1 and expr.atoms[0].kind in ("abs", "pos", "max") and _is_plain_bound(expr):
+        yield from _unwrapped(expr, span)
+    else:
+        yield Term(expr, relation, span)
+
+
+def penalty_terms(expr: Expr, span: Span) -> Iterator[Term]:
+    """A penalty, checked for convexity. An infinite weight is the constraint that its term vanishes."""
+    if not expr.convex:
+        raise SpecError("this penalty is not convex", advice="Add convex terms only, with non-negative weights.")
+    infinite = np.isinf(expr.vals)
+    if infinite.any():
+        forced = _without_zeros(replace(expr, vals=np.where(infinite, 1.0, 0.0), const=np.zeros(1)))
+        if not forced.nonnegative:
+            raise SpecError("an infinite weight must fall on a term that cannot be negative", advice="Use abs or pos.")
+        yield from _vanishing(forced, span)
+        expr = replace(expr, vals=np.where(infinite, 0.0, expr.vals))
+    for atom in expr.atoms:
+        expr = _as_hinge(expr, atom) if atom.kind == "max" else expr
+    yield Term(_without_zeros(expr), PENALTY, span)
+
+
+def _as_hinge(expr: Expr, atom: Atom) -> Expr:
+    """max(f, g) = g + pos(f - g) for linear f and g, which finds the golazo penalty in max(L x, U x)."""
+    if atom.argument.size != 2 * atom.outputs or atom.argument.atoms or atom.argument.const.any():
+        return expr
+    mine = expr.cols // ATOM == atom.start // ATOM
+    weights = np.bincount(expr.cols[mine] - atom.start, expr.vals[mine], atom.outputs)
+    f, g = (ex.take(atom.argument, half) for half in np.arange(atom.argument.size).reshape(2, -1))
+    hinge = ex.add(g, ex.apply("pos", ex.subtract(f, g), f.shape))
+    return ex.add(replace(expr, vals=np.where(mine, 0.0, expr.vals)), ex.total(ex.scale(hinge, weights)))
+
+
+def _without_zeros(expr: Expr) -> Expr:
+    keep = expr.vals != 0
+    if keep.all():
+        return expr
+    used = set(np.unique(expr.cols[keep] // ATOM).tolist())
+    atoms = tuple(atom for atom in expr.atoms if atom.start // ATOM in used)
+    return replace(expr, rows=expr.rows[keep], cols=expr.cols[keep], vals=expr.vals[keep], atoms=atoms)
+
+
+def _is_plain_bound(expr: Expr) -> bool:
+    """Whether row r is a multiple of output r of the only atom, plus an affine part that is small enough to repeat."""
+    atom, curved = expr.atoms[0], expr.cols >= ATOM
+    each = np.arange(atom.outputs)
+    if expr.size != atom.outputs or (atom.argument.size > 2 * atom.outputs and not curved.all()):
+        return False
+    return np.array_equal(expr.rows[curved], each) and np.array_equal(expr.cols[curved], atom.start + each)
+
+
+def _unwrapped(expr: Expr, span: Span) -> Iterator[Term]:
+    """A maximum of several pieces is below a bound where each piece is."""
+    atom, flat = expr.atoms[0], expr.cols < ATOM
+    rest = Expr((expr.size,), expr.rows[flat], expr.cols[flat], expr.vals[flat], expr.const, expr.side)
+    each = np.arange(atom.argument.size) % atom.outputs
+    if flat.any():
+        rest = ex.take(ex.scale(rest, 1 / expr.vals[~flat]), each)
+    else:
+        rest = ex.constant((expr.const / expr.vals)[each])
+    for slope in {"abs": (1, -1), "pos": (1, 0), "max": (1,)}[atom.kind]:
+        yield from constraint_terms(ex.add(ex.scale(ex.stack([atom.argument]), slope), rest), "<=", span)
+
+
+def _vanishing(expr: Expr, span: Span) -> Iterator[Term]:
+    """A sum of non-negative atoms is zero where the argument of each is."""
+    for atom in expr.atoms:
+        outputs = expr.cols[expr.cols // ATOM == atom.start // ATOM] - atom.start
+        rows = np.flatnonzero(np.isin(np.arange(atom.argument.size) % atom.outputs, outputs))
+        argument = _without_zeros(ex.take(atom.argument, rows))
+        yield from constraint_terms(argument, "<=" if atom.kind in ("pos", "max") else "==", span)

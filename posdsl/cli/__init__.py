@@ -1,0 +1,5 @@
+"""The `posdsl` command."""
+
+from posdsl.cli.arguments import main
+
+__all__ = ["main"]

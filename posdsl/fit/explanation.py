@@ -1,0 +1,178 @@
+"""`explain`: each step of the plan as mathematics, with its lines of the spec and its backend."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from posdsl.compiler.families.table.imsets import elementary
+from posdsl.compiler.forms.general import General
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Plan, Step
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN, TableSpace
+from posdsl.compiler.passes.routing import Solver, route, verdicts
+from posdsl.fit.fitting import Job, settings_for
+from posdsl.grammar.diagnostics import listing
+from posdsl.views.summary import counted
+
+_OBJECTIVES = {
+    ("gaussian", CANONICAL): "-log det K + tr(SK)",
+    ("gaussian", MEAN): "-log det Sigma + tr(K1 Sigma), where K1 is the estimate of step 1",
+    ("directed", CANONICAL): "tr((I - Lambda) S (I - Lambda)'), the sum of the residual variances",
+    ("ising", CANONICAL): "log Z(h, J) - h'mean(x) - sum_{i<j} J_ij mean(x_i x_j)",
+    ("ising", MEAN): "KL(mu, Xi || the estimate of step 1)",
+    ("table", CANONICAL): "-sum_x p_hat(x) log p(x)",
+    ("table", MEAN): "KL(p || the estimate of step 1)",
+}
+_MOST_LINES = 12
+
+
+def planned_steps(job: Job, plan: Plan) -> list[Step]:
+    """Before step 1 is solved, step 2 starts from every entry that step 1 may move."""
+    first = job.first_step(plan)
+    if not plan.mean:
+        return [first]
+    return [first, Step(MEAN, plan.space, plan.mean, first.sample, 1.0 * ~plan.canonical.zeros)]
+
+
+def _solvers(job: Job, steps: list[Step], k: int) -> list[Solver]:
+    return settings_for(job.settings, steps[k], steps[1 - k] if len(steps) == 2 else None).solvers(steps[k])
+
+
+def outline_of(job: Job) -> str:
+    """The plan in a line."""
+    plan = job.plan()
+    steps = planned_steps(job, plan)
+    names = [next(route(step, _solvers(job, steps, k))).name for k, step in enumerate(steps)]
+    routes = ", then ".join(f"{step.side} side by {name}" for step, name in zip(steps, names, strict=True))
+    return f"{job.outline.family}, {counted(plan.space.d, 'variable')}; {routes}"
+
+
+def explain(job: Job) -> str:
+    plan = job.plan()
+    lines, steps = _heading(job, plan), planned_steps(job, plan)
+    for k, step in enumerate(steps):
+        lines += ["", f"Step {step.number}, on the {step.side} side", *_objective(step)]
+        lines += _labelled("subject to", _constraints(step)) + _labelled("from", _sources(step))
+        lines += _labelled("backend", _routing(step, _solvers(job, steps, k)))
+    if "learned" in plan.reads:
+        lines += ["", "learned is the graph that step 1 finds; here it stands for every pair that step 1 leaves free."]
+    return "\n".join([*lines, *(f"\n{note}" for note in plan.notes)])
+
+
+def _labelled(label: str, lines: list[str]) -> list[str]:
+    return [f"  {label * (not k):<12}{line}" for k, line in enumerate(lines)]
+
+
+def _heading(job: Job, plan: Plan) -> list[str]:
+    sample = job.dataset.sample
+    size = f"n = {sample.n:,.10g}" if sample.n else "no data"
+    lines = [f"Family {job.outline.family}: {counted(plan.space.d, 'variable')}, {size}"]
+    if job.outline.family == "gaussian":
+        groups = f" of each group: {listing(sample.groups)}" * bool(sample.groups)
+        is_given = bool(sample.n) and job.dataset.rows is None and job.outline.statistic.name == "covariance"
+        lines.append(f"S is the {'given' if is_given else job.outline.statistic.name} matrix{groups}")
+    lines += [f"param {name} = {value:g}" for name, value in plan.parameters.items()]
+    for each in plan.selections:
+        grid = "a grid from the data" if each.grid is None else counted(len(each.grid), "value")
+        lines.append(f"The plan runs for {grid} of {each.param}, and {each.span.where} chooses by {each.criterion}.")
+    if search := plan.search:
+        lines.append(f"The plan shows where {search.span.where} starts its search for the {search.target}.")
+    return lines
+
+
+def _where(step: Step, marks: Array) -> str:
+    at = np.flatnonzero(marks)
+    shown = [step.space.entry(step.side, k) for k in at[: 3 if len(at) <= 3 else 1]]
+    return f"for x = {listing(shown)}" + f" and {len(at) - 1:,} more" * (len(at) > 3)
+
+
+def _objective(step: Step) -> list[str]:
+    terms, penalties = step.terms, []
+    paid = ((terms.lower != 0) | (terms.upper != 0)) & ~terms.zeros
+    slopes = np.unique(terms.lower[paid] + 1j * terms.upper[paid])
+    if len(slopes) > 4:
+        penalties.append(f"max(L x, U x) {_where(step, paid)}, each with its own L and U")
+    for pair in slopes if len(slopes) <= 4 else ():
+        low, high = pair.real + 0.0, pair.imag + 0.0
+        term = f"{high:g} |x|" if low == -high else f"{high:g} x" if low == high else f"max({low:g} x, {high:g} x)"
+        penalties.append(f"{term} {_where(step, paid & (terms.lower == low) & (terms.upper == high))}")
+    if terms.classes and len(fusion := terms.classes.fusion):
+        weights = f"{fusion[0]:g}" if np.ptp(fusion) == 0 else f"({fusion.min():g} to {fusion.max():g})"
+        penalties.append(f"{weights} |x - twin| for {counted(len(fusion), 'pair')} of twins")
+    if terms.general and terms.general.cost.any():
+        penalties.append("general convex penalties")
+    loss = _OBJECTIVES[step.space.kind, step.side] + ", averaged over the groups by size" * bool(step.sample.groups)
+    return _labelled("minimise", [loss, *(f"+ {penalty}" for penalty in penalties)])
+
+
+def _constraints(step: Step) -> list[str]:
+    space, terms = step.space, step.terms
+    structural = np.zeros(space.size, dtype=bool)
+    structural[space.structural_zeros()] = step.side == CANONICAL
+    rules = _bounds(step, structural)
+    if space.kind == "directed":
+        rules.append(f"Lambda is zero outside {counted(int((~structural).sum()), 'arc')}")
+    if terms.classes and (sizes := np.bincount(terms.classes.labels)).max() > 1:
+        count = int((sizes > 1).sum())
+        classes = f"{count:,} colour class{'es' * (count > 1)}"
+        mirrored = ", making a full symmetry" * (terms.mirror is not None)
+        rules.append(f"{sizes[sizes > 1].sum():,} entries are tied in {classes}{mirrored}")
+    if terms.supermodular and isinstance(space, TableSpace):
+        imsets = f": {len(elementary(space, terms).signs):,} elementary imsets" if space.cells <= 2**14 else ""
+        rules.append(f"log p(x) + log p(x + e_i + e_j) >= log p(x + e_i) + log p(x + e_j){imsets}")
+    if general := terms.general:
+        rules += _general(general)
+    return rules
+
+
+def _general(general: General) -> list[str]:
+    """What the spec states, without the rows that only define abs, pos and max."""
+    per_argument = {"abs": 2, "pos": 2, "max": 1}
+    defining = sum(per_argument.get(each.kind, 0) * len(each.const) for each in general.epigraphs)
+    equalities = int(general.equal.sum())
+    inequalities = len(general.b) - equalities - defining
+    kind = "convex" if general.epigraphs else "linear"
+    counts = ((equalities, "linear equalit"), (inequalities, f"{kind} inequalit"))
+    return [f"{count:,} {noun}{'y' if count == 1 else 'ies'}" for count, noun in counts if count]
+
+
+def _bounds(step: Step, structural: Array) -> list[str]:
+    floor, ceiling = step.terms.floor, step.terms.ceiling
+    open_above, open_below = ceiling == np.inf, floor == -np.inf
+    rules = {
+        "x = 0": step.terms.zeros & ~structural,
+        "x <= 0": (ceiling == 0) & open_below,
+        "x >= 0": (floor == 0) & open_above,
+    }
+    rest = ~(open_above & open_below) & ~structural & ~np.logical_or.reduce(list(rules.values()))
+    for _ in range(4):  # the first few intervals are written out
+        if rest.any():
+            low, high = floor[rest.argmax()], ceiling[rest.argmax()]
+            marks = rules[_interval(low, high)] = rest & (floor == low) & (ceiling == high)
+            rest = rest & ~marks
+    rules["lower <= x <= upper"] = rest
+    return [f"{rule} {_where(step, marks)}" for rule, marks in rules.items() if marks.any()]
+
+
+def _interval(low: float, high: float) -> str:
+    if low == high:
+        return f"x = {low:.10g}"
+    return f"x >= {low:.10g}" if high == np.inf else f"{low:.10g} <= " * bool(low > -np.inf) + f"x <= {high:.10g}"
+
+
+def _sources(step: Step) -> list[str]:
+    spans = sorted(step.terms.spans, key=lambda span: (span.source.included, span.source.name, span.line))
+    shown = [f"{span.where}: {span.text}" for span in spans[:_MOST_LINES]]
+    return shown + [f"and {len(spans) - _MOST_LINES:,} more"] * (len(spans) > _MOST_LINES)
+
+
+def _routing(step: Step, solvers: list[Solver]) -> list[str]:
+    reasons, accepting = [], []
+    for solver, refusal in verdicts(step, solvers):
+        if not refusal:
+            accepting.append(solver.name)
+        elif not accepting:
+            reasons.append(f"{solver.name} declines: {refusal}")
+    if accepting[1:]:
+        reasons.append(f"if it fails its certificate: {', then '.join(accepting[1:])}")
+    return [accepting[0] if accepting else "none", *reasons]

@@ -1,0 +1,149 @@
+"""`select`: fit a path of values of a param, and keep the best by an information criterion or by cross-validation."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Choices, Selection, Term
+from posdsl.compiler.forms.spaces import CANONICAL
+from posdsl.compiler.passes.snapping import tie_labels
+from posdsl.fit.fitting import Fit, Job, fit_under
+from posdsl.fit.grids import automatic_grid
+from posdsl.fit.searches import fit_with_search
+from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, listing
+from posdsl.runtime.progress import track
+
+_RARE = "Cross-validation fails on values that only a few rows have. Use ebic or bic, or leave out such variables."
+_Failure = NoEstimateError | CertificateError
+
+
+def fit_job(job: Job, start: Fit | None = None) -> Fit:
+    """The whole fit. A param that the caller has set is not selected."""
+    selections = job.plan().selections
+    if not selections:
+        return fit_with_search(job, start)
+    given, paths, notes, fit = set(job.params), [], [], None
+    for selection in selections:
+        if selection.param in given:
+            notes.append(f"{selection.param} was set by the caller, so {selection.span.where} did not select it.")
+            continue
+        fit, path = _select(job, selection, notes)
+        job = fit.job
+        paths.append(path)
+    fit = fit or fit_with_search(job, start)
+    return replace(fit, notes=(*fit.notes, *notes), extras={**fit.extras, "selection": paths} if paths else fit.extras)
+
+
+def settle(job: Job) -> tuple[Job, Choices, list[str]]:
+    """The job with its params selected, what its search finds, and notes that say so."""
+    plan = job.plan()
+    if not plan.selections and not plan.search:
+        return job, Choices(), []
+    fit = fit_job(job)
+    notes = [f"The spec selects {path['param']} = {path['chosen']:.6g}." for path in fit.extras.get("selection", ())]
+    return fit.job, fit.choices, [*fit.notes, *notes]
+
+
+def _path(job: Job, selection: Selection, grid: Array) -> Iterator[tuple[Fit | None, Fit | _Failure]]:
+    """For each value, the fit and the one that is scored, or why there is none."""
+    last = None
+    for value in grid:
+        try:
+            last = fit_with_search(replace(job, params={**job.params, selection.param: float(value)}), last)
+            yield last, refit(last, selection) if selection.refit else last
+        except (NoEstimateError, CertificateError) as error:
+            yield None, error
+
+
+def _select(job: Job, selection: Selection, notes: list[str]) -> tuple[Fit, dict[str, Any]]:
+    name = selection.param
+    grid = (automatic_grid(job, selection) if selection.grid is None else selection.grid)[::-1]  # sparse fits first
+    held_out = _cross_validate(job, selection, grid) if selection.criterion == "cv" else None
+    points: list[dict[str, Any]] = []
+    best, lowest, failure = None, math.inf, None
+    for k, (fit, scored) in enumerate(track(_path(job, selection, grid), len(grid), f"select {name}")):
+        point = dict.fromkeys(("value", "score", "loglik", "dimension", "edges", "skipped")) | {"value": float(grid[k])}
+        points.append(point)
+        if fit is None or not isinstance(scored, Fit):
+            failure = scored
+            point["skipped"] = getattr(scored, "cause", "")
+            continue
+        point |= {"loglik": scored.loglik, "dimension": fit.dimension, "edges": fit.family.edges(fit.estimate).shape[1]}
+        score = _criterion(selection, fit, scored.loglik) if held_out is None else float(held_out[k])
+        if math.isfinite(score):
+            point["score"] = score
+        else:
+            point["skipped"] = "some fold has no estimate, or one that gives a held-out row no probability"
+        if score < lowest - 1e-9 * abs(score):
+            best, lowest = fit, score
+    if not best:
+        if isinstance(failure, NoEstimateError | CertificateError):
+            failure.cause = f"at every value of {name}, {failure.cause}"
+            failure.span = failure.span or selection.span
+            raise failure
+        cause = f"the score does not exist at any value of {name}: {points[0]['skipped']}"
+        raise NoEstimateError(cause, selection.span, _RARE)
+    points.reverse()
+    chosen = best.job.params[name]
+    if skipped := [point for point in points if point["skipped"]]:
+        values = listing(f"{point['value']:.4g}" for point in skipped)
+        notes.append(f"{name} = {values} {'was' if len(skipped) == 1 else 'were'} skipped: {skipped[-1]['skipped']}.")
+    scored_values = [point["value"] for point in points if not point["skipped"]]
+    if len(grid) > 1 and chosen in (scored_values[0], scored_values[-1]):
+        end = "smallest" if chosen == scored_values[0] else "largest"
+        where = f"at the end of the grid, as its {end} usable value"
+        notes.append(f"Warning: {name} = {chosen:.4g} is {where}; a better one may lie beyond.")
+    path = {"param": name, "criterion": selection.criterion, "refit": selection.refit, "chosen": chosen, "path": points}
+    return best, path | ({"gamma": selection.gamma} if selection.criterion == "ebic" else {})
+
+
+def _criterion(selection: Selection, fit: Fit, loglik: float) -> float:
+    n, d = fit.job.dataset.sample.n, fit.plan.space.d
+    price = 2.0 if selection.criterion == "aic" else math.log(n) + 4 * selection.gamma * math.log(d)
+    return -2 * loglik + fit.dimension * price
+
+
+def refit(fit: Fit, selection: Selection) -> Fit:
+    """The unpenalised MLE with the same zeros and ties."""
+    estimate, space = fit.estimate, fit.plan.space
+    counted = fit.family.counted(estimate)
+    terms = [Term(ex.coordinates(np.flatnonzero(~counted), CANONICAL), "==", selection.span)]
+    if (labels := tie_labels(estimate.terms, estimate.theta)) is not None:
+        leaders = np.unique(labels, return_index=True)[1][labels]
+        tied = np.flatnonzero(counted & (leaders != np.arange(space.size)))
+        ties = ex.subtract(ex.coordinates(tied, CANONICAL), ex.coordinates(leaders[tied], CANONICAL))
+        terms.append(Term(ties, "==", selection.span))
+    return fit_under(replace(fit.job, settings=replace(fit.job.settings, backend=None)), fit.plan, terms)
+
+
+def _cross_validate(job: Job, selection: Selection, grid: Array) -> Array:
+    """-2 times the held-out log-likelihood at each value, summed over the folds."""
+    rows, folds = job.dataset.rows, selection.folds
+    if rows is None:
+        raise SpecError(
+            "cross-validation needs rows of observations, but the data are a matrix", selection.span, "Use ebic or bic."
+        )
+    counts, generator = rows.whole_counts(), np.random.default_rng(selection.seed)
+    if folds > min(counts[stratum].sum() for stratum in rows.strata()):
+        raise SpecError(f"there are too few rows for {folds} folds", selection.span, "Use fewer folds.")
+    scores, left = np.zeros(len(grid)), counts.copy()
+    for fold in track(range(folds), folds, f"cross-validate {selection.param}"):
+        held = np.zeros_like(counts)
+        for stratum in rows.strata():
+            held[stratum] = generator.multivariate_hypergeometric(left[stratum], left[stratum].sum() // (folds - fold))
+        left -= held
+        try:
+            training = job.dataset.with_rows(rows.taken(counts - held))
+        except (NoEstimateError, DataError) as error:
+            raise type(error)(f"without the rows of fold {fold + 1}, {error.cause}", selection.span, _RARE) from None
+        sample = training.held_out(rows.taken(held))
+        for k, (_, fit) in enumerate(_path(replace(job, dataset=training), selection, grid)):
+            scores[k] += -2 * fit.family.loglik(fit.estimate, sample) if isinstance(fit, Fit) else math.inf
+    return scores

@@ -1,0 +1,1 @@
+"""The files that a spec refers to, and safe writing."""

@@ -1,0 +1,208 @@
+"""A result as JSON, and back. JSON has no infinity, so one is written as the text "inf"."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from posdsl.grammar.diagnostics import DataError
+from posdsl.reading import read_text
+from posdsl.results.content import FORMAT
+
+_RANKS = {"K": 2, "Sigma": 2, "Lambda": 2, "J": 2, "Xi": 2, "h": 1, "mu": 1}
+_NEEDED: dict[str, tuple[str, ...]] = {
+    "gaussian": ("K", "Sigma"),
+    "ising": ("h", "J", "mu", "Xi", "levels"),
+    "binary": ("p", "levels"),
+    "ordinal": ("p", "levels"),
+}
+
+# Format 1. A key that ends in ? may be absent, * stands for any key, and a tuple offers a choice of types.
+_KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or false"}
+_PAIR, _NONE = [str, str], type(None)
+_COUNTS = {"edges": int, "structural": int, "parametric": int}
+_POINT = {
+    "value": float,
+    "score": (float, _NONE),
+    "loglik": (float, _NONE),
+    "dimension": (int, _NONE),
+    "edges": (int, _NONE),
+    "skipped": (str, _NONE),
+}
+_FORM = {
+    "family": str,
+    "variables": [str],
+    "n": float,
+    "parameters": {"*": float},
+    "estimate": {"order?": [str], "levels?": [[(str, float)]]},
+    "edges": [_PAIR],
+    "loglik": float,
+    "dimension": int,
+    "steps": [{"name": str, "backend": str, "iterations": int, "seconds": float}],
+    "certificate": {
+        "passed": bool,
+        "tolerance": float,
+        "conditions": [{"step": int, "name": str, "residual": float, "place": str}],
+        "gap": float,
+    },
+    "notes": [str],
+    "spec": str,
+    "version": str,
+    "groups?": {"*": int},
+    "group_column?": str,
+    "flipped?": [str],
+    "twins?": [_PAIR],
+    "symmetries?": {"vertices": int, "inside": _COUNTS, "across": _COUNTS},
+    "ties?": [[_PAIR]],
+    "search?": {"exhaustive": bool},
+    "selection?": [{"param": str, "criterion": str, "refit": bool, "chosen": float, "path": [_POINT], "gamma?": float}],
+}
+
+
+def plain(value: Any) -> Any:
+    """A copy made of what JSON holds."""
+    if isinstance(value, np.ndarray):
+        return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, str) else plain(item) for item in value]
+    if isinstance(value, np.generic):
+        return plain(value.item())
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(content: dict[str, Any]) -> str:
+    """One key on each line."""
+    lines = (f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in plain(content).items())
+    return "{\n" + ",\n".join(lines) + "\n}"
+
+
+def write_result(content: dict[str, Any], path: Path) -> None:
+    path.write_text(to_json(content) + "\n", encoding="utf-8")
+
+
+def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
+    advice = "A result file is what `posdsl fit --out` writes."
+    try:
+        content = json.loads(read_text(Path(path)))
+    except json.JSONDecodeError as error:
+        raise DataError(
+            f"this is not JSON: {error.msg}", advice=advice, place=f"{path}:{error.lineno}:{error.colno}"
+        ) from None
+    except (RecursionError, ValueError):  # nested too deeply, or a number of thousands of digits
+        content = None
+    if not isinstance(content, dict) or type(content.get("format")) is not int:
+        raise DataError("this is not a result file", advice=advice, place=str(path))
+    if content["format"] != FORMAT:
+        cause = f"this result has format {content['format']}, and this version of posdsl reads format {FORMAT}"
+        raise DataError(cause, advice="Upgrade posdsl.", place=str(path))
+    try:
+        return _restore(content)
+    except ValueError as fault:
+        raise DataError(
+            f"this result file is damaged: {fault}", advice="Fit the spec again.", place=str(path)
+        ) from None
+
+
+def _require(holds: Any, fault: str) -> None:
+    if not holds:
+        raise ValueError(fault)
+
+
+def _conformed(value: Any, form: Any, where: str) -> Any:
+    """The value, checked against its form, with infinities restored. Keys that a later release added are kept."""
+    if isinstance(form, dict):
+        _require(isinstance(value, dict), f"{where} must be an object")
+        value = dict(value)
+        for key, inner in (dict.fromkeys(value, form["*"]) if "*" in form else form).items():
+            name = key if "*" in form else key.removesuffix("?")
+            place = f"{where}.{name}".removeprefix(".")
+            _require(name in value or name != key, f"it lacks {place}")
+            if name in value:
+                value[name] = _conformed(value[name], inner, place)
+        return value
+    if isinstance(form, list):
+        _require(isinstance(value, list), f"{where} must be a list")
+        _require(len(form) == 1 or len(value) == len(form), f"{where} must have {len(form)} items")
+        return [_conformed(item, form[0], f"{where}[{k}]") for k, item in enumerate(value)]
+    kinds = form if isinstance(form, tuple) else (form,)
+    if type(value) in kinds:
+        return value
+    if float in kinds and (type(value) is int or value in ("inf", "-inf", "nan")):
+        _require(isinstance(value, str) or abs(value) < 1e308, f"{where} is too large")
+        return float(value) if isinstance(value, str) else value
+    raise ValueError(f"{where} must be {_KINDS[kinds[0]]}, but it is {json.dumps(value)[:40]}")
+
+
+def _restore(content: dict[str, Any]) -> dict[str, Any]:
+    content = _conformed(content, _FORM, "")
+    names, certificate = set(content["variables"]), content["certificate"]
+    _require(content["family"] in _NEEDED, f"there is no family {content['family']}")
+    _require(0 < len(names) == len(content["variables"]), "variables must hold one name or more, each once")
+    _require(0 < content["n"] < math.inf, "n must be positive")
+    _require(certificate["conditions"], "certificate.conditions is empty")
+    _require(
+        not certificate["passed"] or all(c["residual"] <= certificate["tolerance"] for c in certificate["conditions"]),
+        "its certificate is marked as passed, but has a residual above the tolerance",
+    )
+    for step in content["steps"]:
+        _require(step["name"] in ("canonical", "mean"), f"there is no step called {step['name']}")
+    named = {key: [name for pair in content.get(key, ()) for name in pair] for key in ("edges", "twins")}
+    named["ties"] = [name for tie in content.get("ties", ()) for pair in tie for name in pair]
+    for key, used in (named | {"flipped": content.get("flipped", [])}).items():
+        for name in used:
+            _require(name in names, f"{key} names {name}, which is not a variable")
+    if "twins" in content:
+        _require(0 < len(named["twins"]) == len(set(named["twins"])), "twins must pair variables, each once")
+    if "groups" in content:
+        _require(content["family"] == "gaussian" and "Lambda" not in content["estimate"], "this model has no groups")
+        _require(min(content["groups"].values(), default=0) > 0, "each of the groups must have a positive size")
+        _require("group_column" in content, "it lacks group_column")
+    _restore_estimate(content)
+    return content
+
+
+def _restore_estimate(content: dict[str, Any]) -> None:
+    estimate, d, passed = content["estimate"], len(content["variables"]), content["certificate"]["passed"]
+    needed = _NEEDED[content["family"]]
+    if content["family"] == "gaussian" and estimate.keys() & {"Lambda", "order"}:
+        needed += ("Lambda", "order")
+    for name in needed:  # a failed K may have no inverse
+        _require(name in estimate or (name == "Sigma" and not passed), f"it lacks estimate.{name}")
+    for name in estimate.keys() & {*_RANKS, "p", "levels", "order"}:
+        _require(name in needed, f"family {content['family']} has no estimate.{name}")
+    if "order" in estimate:
+        _require(sorted(estimate["order"]) == sorted(content["variables"]), "estimate.order must list the variables")
+    if "levels" in estimate:
+        sizes = list(map(len, estimate["levels"]))
+        least, most = (1, math.inf) if content["family"] == "ordinal" else (2, 2)
+        _require(len(sizes) == d, "estimate.levels must have a list for each variable")
+        _require(min(sizes) >= least and max(sizes) <= most, "estimate.levels has a list of the wrong length")
+    shapes = {name: (d,) * rank for name, rank in _RANKS.items()}
+    shapes["p"] = (math.prod(map(len, estimate.get("levels", []))),)
+    for name in [name for name in shapes if name in estimate]:
+        values, groups = estimate[name], content.get("groups")
+        if groups:
+            _require(isinstance(values, dict) and values.keys() == groups.keys(), f"{name} must have a matrix by group")
+            estimate[name] = {group: _array(name, values[group], shapes[name], passed) for group in groups}
+        else:
+            estimate[name] = _array(name, values, shapes[name], passed)
+
+
+def _array(name: str, values: Any, shape: tuple[int, ...], passed: bool) -> np.ndarray:
+    try:
+        array = np.array(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise ValueError(f"estimate.{name} must hold numbers only, in rows of one length") from None
+    _require(array.shape == shape, f"estimate.{name} has the shape {array.shape}, where {shape} is needed")
+    if passed:
+        _require(np.isfinite(array).all(), f"estimate.{name} has an entry that is not a finite number")
+        _require(name not in ("K", "Sigma") or (array.diagonal() > 0).all(), f"the diagonal of {name} must be positive")
+        _require(name != "p" or (array.min() >= 0 and abs(array.sum() - 1) < 1e-4), "estimate.p is not a distribution")
+    return array
