@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import os
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +24,7 @@ from posdsl.results.content import LazyContent
 
 try:
     from sklearn.base import BaseEstimator
-    from sklearn.utils.validation import check_is_fitted
+    from sklearn.utils.validation import check_array, check_is_fitted
 except ImportError as _error:
 
     class _MissingExtra(PosdslError, ImportError):
@@ -39,6 +41,44 @@ _SETTINGS = ("spec", "backend", "tol")
 
 class _UnknownParam(SpecError, ValueError):
     """scikit-learn's callers expect a ValueError."""
+
+
+class _BadRows(DataError, ValueError):
+    """Likewise, for a fault in X."""
+
+
+class _BadType(DataError, TypeError):
+    """They expect a TypeError for X that is sparse, or holds objects that are neither numbers nor text."""
+
+
+@contextmanager
+def _as_value_errors() -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        if type(error) is DataError:
+            error.__class__ = _BadRows
+        raise
+
+
+def _checked(X: Any, least_rows: int) -> Any:
+    """An array is held to scikit-learn's rules, in its words. A frame or a path is left to our readers."""
+    if X is None:
+        raise _BadRows("X is None", advice="Give a DataFrame or an array, with a row for each observation.")
+    if hasattr(X, "columns") or isinstance(X, str | os.PathLike) or np.ma.isMaskedArray(X):
+        return X
+    if isinstance(X, list | tuple) or getattr(getattr(X, "dtype", None), "names", None):
+        return X  # NumPy would force their columns into one type
+    try:
+        X = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=least_rows, input_name="X")
+        for cell in X.flat if X.dtype == object else ():
+            if isinstance(cell, Collection) and not isinstance(cell, str | bytes):
+                float(cell)  # type: ignore[arg-type]
+    except ValueError as error:
+        raise _BadRows(str(error)) from None
+    except TypeError as error:
+        raise _BadType(str(error)) from None
+    return X
 
 
 class SpecEstimator(BaseEstimator):
@@ -60,8 +100,26 @@ class SpecEstimator(BaseEstimator):
         **params: float | None,
     ) -> None:
         self.spec, self.backend, self.tol = spec, backend, tol
-        self._names: tuple[str, ...] = ()
+        self._params: dict[str, Any] = {}
         self._adopt(dict.fromkeys(filter(self._is_free, self._declared())) | params)
+
+    # The params read as attributes, but are kept apart: scikit-learn allows only those that __init__ names.
+    def __getattr__(self, name: str) -> Any:
+        if name in vars(self).get("_params", ()):
+            return self._params[name]
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in vars(self).get("_params", ()):
+            self._params = self._params | {name: value}
+        else:
+            super().__setattr__(name, value)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        with suppress(PosdslError):
+            tags.input_tags.allow_nan = (self._model()._outline.data or Data()).missing != "error"
+        return tags
 
     def _model(self) -> Model:
         spec = self.spec
@@ -80,26 +138,26 @@ class SpecEstimator(BaseEstimator):
         return not (name in _SETTINGS or hasattr(type(self), name) or "_" in (name[:1], name[-1:]))
 
     def _adopt(self, params: dict[str, Any]) -> None:
-        for name, value in params.items():
+        for name in params:
             if not self._is_free(name):
                 raise _UnknownParam(f"scikit-learn reserves the name {name}", advice="Rename the param in the spec.")
-            setattr(self, name, value)
-        self._names = tuple(dict.fromkeys([*self._names, *params]))
+        self._params = self._params | params
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in (*_SETTINGS, *self._names)}
+        return {name: getattr(self, name) for name in _SETTINGS} | self._params
 
     def set_params(self, **params: Any) -> SpecEstimator:
         for name in params.keys() & _SETTINGS:
             setattr(self, name, params.pop(name))
         declared = self._declared()
-        for name in params.keys() - {*declared, *self._names}:
+        for name in params.keys() - {*declared, *self._params}:
             self._model()  # a fault in the spec would be the true cause
             advice = suggest(name, declared) or f"Declare it in the spec: param {name} = 0"
             raise _UnknownParam(f"the spec has no param {name}", advice=advice)
         self._adopt({name: getattr(self, name, None) for name in filter(self._is_free, declared)} | params)
         return self
 
+    @_as_value_errors()
     def fit(self, X: Any, y: Any = None) -> SpecEstimator:
         """Fit the spec to X, a DataFrame or an array, in place of its own data. y is ignored."""
         model = self._model()
@@ -107,9 +165,8 @@ class SpecEstimator(BaseEstimator):
             if getattr(self, name) is not None:
                 cause = f"{name} is both a param of the spec and a setting of the estimator"
                 raise SpecError(cause, advice="Rename the param in the spec.")
-        if X is None:
-            raise DataError("X is None", advice="Give a DataFrame or an array, with a row for each observation.")
-        params = {name: value for name in self._names if (value := getattr(self, name)) is not None}
+        X = _checked(X, least_rows=2 if model._outline.family == "gaussian" else 1)
+        params = {name: value for name, value in self._params.items() if value is not None}
         result = model.fit(X, params=params, backend=self.backend, tol=self.tol)
         assert isinstance(result._record, LazyContent)
         fit, estimate = result._record.fit, result._record["estimate"]
@@ -128,17 +185,28 @@ class SpecEstimator(BaseEstimator):
             self.precision_, self.covariance_ = copy.deepcopy((estimate["K"], estimate["Sigma"]))
         return self
 
+    @_as_value_errors()
     def score(self, X: Any, y: Any = None) -> float:
         """The mean log-likelihood of the rows of X, which are centred and scaled as the training rows were."""
         check_is_fitted(self, "result_")
         if self._dataset.rows is None:
             raise DataError("this was fitted to a matrix, so it has no mean to score rows by", advice="Fit it to rows.")
-        table = read_table(X, self._columns)
-        if not table.named and len(table.names) != len(self._columns):
-            cause = f"there are {len(table.names)} columns, but the training data had {len(self._columns)}"
-            raise DataError(cause, advice="Give the same columns, in the same order.", place=table.origin)
-        sample = self._dataset.held_out(self._rows(table))
+        sample = self._dataset.held_out(self._rows(self._table(_checked(X, least_rows=1))))
         return self._family.loglik(self._estimate, sample) / sample.n
+
+    def _table(self, X: Any) -> Table:
+        """Columns are matched by name where both sides have the names, and otherwise by position."""
+        table, columns = read_table(X, self._columns), self._columns
+        if table.named and not hasattr(self, "feature_names_in_") and hasattr(X, "columns"):
+            if set(self._dataset.sample.variables) <= set(table.names):
+                return table
+            unnamed = X.set_axis(range(X.shape[1]), axis=1) if hasattr(X, "set_axis") else np.asarray(X)
+            table = read_table(unnamed, columns)
+        if not table.named and len(table.names) != len(columns):
+            cause = f"X has {len(table.names)} features, but {type(self).__name__} is expecting {len(columns)} features"
+            advice = f"The training data had {len(columns)} columns. Give the same ones, in the same order."
+            raise DataError(f"{cause} as input", advice=advice, place=table.origin)
+        return table
 
     def _rows(self, table: Table) -> Rows:
         """With the levels and the groups of the training data, and the spec's rule for missing values."""

@@ -1,13 +1,17 @@
-"""Run a cvxpy problem quietly."""
+"""Run a cvxpy problem quietly, and leave Ctrl-C to the program."""
 
 from __future__ import annotations
 
-import io
-import warnings
-from contextlib import redirect_stdout
+import signal
+import time
 from typing import Any
 
 import cvxpy as cp
+
+from posdsl.backends.quiet import quietly
+
+_SCS_INTERRUPTED = -5  # its status after Ctrl-C, which cvxpy reports as a failure like any other
+_DELIVERY = 0.5  # seconds for the main thread to answer a signal
 
 
 def run(problem: Any, solver: str, accuracy: float, **options: Any) -> str:
@@ -16,15 +20,27 @@ def run(problem: Any, solver: str, accuracy: float, **options: Any) -> str:
         options |= {"eps_abs": accuracy, "eps_rel": accuracy}
     else:
         options |= dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), accuracy)
-    with warnings.catch_warnings(), redirect_stdout(io.StringIO()):  # SCS prints its doubts
-        warnings.simplefilter("ignore")
+    with quietly():  # SCS prints its doubts
         try:
-            problem.solve(solver=solver, **options)
+            _solve(problem, solver, options)
         except (cp.SolverError, ValueError):
             return "failed"
     if problem.status in cp.settings.SOLUTION_PRESENT:
         return "solved"
     return next((word for word in ("infeasible", "unbounded") if problem.status.startswith(word)), "failed")
+
+
+def _solve(problem: Any, solver: str, options: dict[str, Any]) -> None:
+    """`problem.solve` in its three stages, so that a Ctrl-C that SCS has caught can be given back to the program."""
+    warm_start = options.pop("warm_start", True)
+    data, chain, inverse = problem.get_problem_data(solver, solver_opts=options)
+    while True:
+        answer = chain.solve_via_data(problem, data, warm_start, False, dict(options))
+        if solver != "SCS" or answer["info"]["status_val"] != _SCS_INTERRUPTED:
+            break
+        signal.raise_signal(signal.SIGINT)
+        time.sleep(_DELIVERY)  # past this, the program has chosen to go on
+    problem.unpack_results(answer, chain, inverse)
 
 
 def run_newton_step(problem: Any, settled: int) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import errno
 import io
 import os
 import sys
@@ -17,6 +18,7 @@ _EXITS = """exit status:
   1  an estimate fails its certificate, or backends disagree
   2  a fault in the spec, the data or the call
   3  no estimate exists"""
+_UNWRITABLE = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO, errno.EBADF)
 
 
 def _setting(text: str) -> tuple[str, float]:
@@ -116,6 +118,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("There is not enough memory for this model.", file=sys.stderr)
         return 2
     except BrokenPipeError:  # whoever reads the output has seen enough
-        with contextlib.suppress(OSError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         return 141
+    except OSError as error:
+        if error.errno not in _UNWRITABLE or error.filename:  # a named file reports its own faults
+            raise
+        print(f"standard output cannot be written: {error.strerror}", file=sys.stderr)
+        _discard_output()
+        return 2
+
+
+def _discard_output() -> None:
+    """Or Python would try again to write what is left, as it exits."""
+    with contextlib.suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

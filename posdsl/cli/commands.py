@@ -13,7 +13,8 @@ from typing import Any
 from posdsl import plots
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import DataError, LibraryError, PosdslError, SpecError
-from posdsl.io.files import check_writable, replacing
+from posdsl.io.tables import check_compression, print_table, save_table
+from posdsl.io.writing import check_writable, replacing
 from posdsl.model import Model
 from posdsl.result import Result
 from posdsl.results import storage
@@ -129,16 +130,16 @@ def simulate(options: Namespace) -> int:
     with status_line() as said:
         model = None if Path(options.source).suffix.lower() == ".json" else Model.load(options.source)
         _check_outputs(options, model, options.out)
+        check_compression(options.out or "")
         if not model and (options.data or options.set):
             raise DataError("--data and --set apply to a spec, and this is a result", place=options.source)
         result = model.fit(**_given(options)) if model else Result.load(options.source)
         frame = result.simulate(options.n, seed=options.seed)
     _print_notes(result.notes if model else (), said)
     if options.out:
-        with replacing(options.out) as temporary:
-            frame.to_csv(temporary, index=False)
+        save_table(frame, options.out)
     else:
-        frame.to_csv(sys.stdout, index=False)
+        print_table(frame)
     return 0
 
 
@@ -156,6 +157,7 @@ def bootstrap(options: Namespace) -> int:
     with status_line() as said:
         model = Model.load(options.spec)
         _check_outputs(options, model, options.out)
+        check_compression(options.out or "")
         report = model.bootstrap(**_given(options), **_workers(options), level=options.level)
         if options.out:
             report.save(options.out)

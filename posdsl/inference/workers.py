@@ -7,18 +7,21 @@ from __future__ import annotations
 
 import signal
 import threading
-import warnings
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from concurrent.futures import BrokenExecutor, CancelledError
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from posdsl.backends.quiet import quietly
 from posdsl.grammar.diagnostics import PosdslError, SpecError
 from posdsl.results.simulation import whole_number
-from posdsl.runtime.progress import track
+from posdsl.runtime.interrupts import interruptible
+from posdsl.runtime.progress import notices, track
 from posdsl.runtime.threads import one_thread
 
 Answer = TypeVar("Answer")
@@ -27,6 +30,9 @@ Task = Callable[[np.random.Generator], Answer]
 MOST_RESAMPLES = 1_000_000
 _BATCHES = 50  # at least, so that the bar moves and the workers end together
 _CONNECTING = 10  # seconds
+_WITHOUT_WORKERS = 60  # seconds that a cluster is given to start one
+_POLL = 1  # seconds between looks at whether a cluster still has workers
+_RESTARTS = 2  # of dead worker processes in a row, with no batch finished in between
 
 
 @dataclass(frozen=True)
@@ -84,6 +90,7 @@ class _Failure:
     cause: str
 
 
+@interruptible
 def _batch(task: Task[Any], seed: int, indices: Sequence[int]) -> list[Any]:
     outcomes = []
     with one_thread(), one_thread():  # twice, so that not even a large step gets more
@@ -112,18 +119,32 @@ def _in_processes(task: Task[Any], seed: int, batches: list[list[int]], jobs: in
     import joblib
 
     jobs = min(joblib.cpu_count() if jobs == -1 else jobs, len(batches))
-    with joblib.parallel_config("loky", inner_max_num_threads=1), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="joblib")  # that tasks were cancelled, on an interrupt
-        parallel = joblib.Parallel(jobs, return_as="generator", max_nbytes=None, batch_size=1)
-        with _deaf_children():
-            results = parallel(joblib.delayed(_batch)(task, seed, batch) for batch in batches)
-        yield from results
+    finished, deaths = 0, 0
+    while finished < len(batches):
+        with joblib.parallel_config("loky", inner_max_num_threads=1):
+            parallel = joblib.Parallel(jobs, return_as="generator", max_nbytes=None, batch_size=1)
+        results = None
+        try:
+            with _deaf_children():
+                results = parallel(joblib.delayed(_batch)(task, seed, batch) for batch in batches[finished:])
+            for outcomes in results:
+                finished, deaths = finished + 1, 0
+                yield outcomes
+        except BrokenExecutor:
+            if (deaths := deaths + 1) > _RESTARTS:
+                advice = "The system may be killing them for want of memory. Use fewer jobs, or only one."
+                raise PosdslError(f"worker processes died {deaths} times in a row", advice=advice) from None
+            notices.info("A worker process died. Its resamples are run again, so the answer is the same.")
+        finally:
+            if results is not None:
+                with quietly():  # joblib warns that tasks were cancelled, on an interrupt
+                    results.close()
 
 
 def _on_cluster(task: Task[Any], seed: int, batches: list[list[int]], scheduler: Any) -> Any:
     try:
         import cloudpickle
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise SpecError("a scheduler needs Dask", advice="Install the extra: pip install 'posdsl[dask]'") from None
     try:
@@ -133,12 +154,42 @@ def _on_cluster(task: Task[Any], seed: int, batches: list[list[int]], scheduler:
         raise SpecError(f"the Dask scheduler {scheduler} cannot be reached: {error}", advice=advice) from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=6 * _CONNECTING)
-        except TimeoutError:
-            raise SpecError(f"the Dask scheduler {scheduler} has no workers", advice="Start `dask worker`.") from None
-        packed = client.scatter(cloudpickle.dumps(task), hash=False)  # as bytes, so that threads share nothing
-        for future in [client.submit(_packed_batch, packed, seed, batch, pure=False) for batch in batches]:
-            yield future.result()
+            _await_worker(client, f"the Dask scheduler {scheduler} has no workers")
+            # As bytes, so that threads share nothing; and as a task, which the scheduler repeats if its worker dies.
+            with quietly():  # Dask advises scattering large data, but those would be lost with their worker
+                packed = client.submit(bytes, cloudpickle.dumps(task), pure=False)
+            for future in [client.submit(_packed_batch, packed, seed, batch, pure=False) for batch in batches]:
+                while not _ends_soon(future):
+                    _await_worker(client, f"the Dask scheduler {scheduler} has lost all its workers")
+                yield future.result()
+        except KilledWorker:
+            advice = "They may be short of memory: see their logs, and raise --memory-limit of `dask worker`."
+            raise PosdslError("each Dask worker that tried one of the resamples died", advice=advice) from None
+        except (CancelledError, OSError):
+            advice = "See its log, and run again once it is back."
+            raise PosdslError(
+                f"the Dask scheduler {scheduler} was lost, or cancelled the work", advice=advice
+            ) from None
+        except ImportError as error:
+            advice = "Install the same version of posdsl on every worker."
+            raise PosdslError(f"a Dask worker cannot load the task: {error}", advice=advice) from None
+
+
+def _ends_soon(future: Any) -> bool:
+    with suppress(TimeoutError):
+        future.exception(timeout=_POLL)
+    return future.done()
+
+
+def _await_worker(client: Any, cause: str) -> None:
+    deadline = time.monotonic() + _WITHOUT_WORKERS
+    while client.status == "running":
+        if client.nthreads():
+            return
+        if time.monotonic() > deadline:
+            raise SpecError(cause, advice="Start `dask worker`.")
+        time.sleep(_POLL / 10)
+    raise ConnectionError
 
 
 def _packed_batch(packed: bytes, seed: int, indices: Sequence[int]) -> list[Any]:

@@ -1,12 +1,9 @@
-"""The files that a spec refers to, each read once for as long as it stays the same; and safe writing."""
+"""The files that a spec refers to, each read once for as long as it stays the same."""
 
 from __future__ import annotations
 
 import os
-import secrets
-import shutil
-from collections.abc import Callable, Collection, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +13,7 @@ from posdsl import reading
 from posdsl.compiler.forms.packing import Array
 from posdsl.grammar.diagnostics import DataError, listing, spell, suggest
 from posdsl.grammar.parser import MOST_CHARACTERS
+from posdsl.io.writing import replacing as replacing
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
@@ -71,34 +69,3 @@ def aligned(source: reading.Matrix | reading.Vector, variables: tuple[str, ...])
         raise DataError(f"there is no entry for {listing(map(spell, missing))}", advice=advice, place=source.origin)
     order = [places[name] for name in variables]
     return source.values[np.ix_(*[order] * source.values.ndim)]
-
-
-def check_writable(path: str | os.PathLike[str]) -> None:
-    """Refuse before the work is done, where the place plainly cannot take a file."""
-    target = Path(path)
-    if target.is_dir():
-        raise DataError("this is a folder", advice="Give the name of a file.", place=str(path))
-    if not target.parent.is_dir():
-        raise DataError(f"there is no folder {target.parent}", advice="Create it first.", place=str(path))
-
-
-@contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A temporary path with the same suffix, which takes the file's place only if the block ends well."""
-    check_writable(path)
-    if Path(path).exists() and not Path(path).is_file():  # a pipe or a device
-        yield Path(path)
-        return
-    target = Path(path).resolve()
-    temporary = target.with_name(f".{secrets.token_hex(6)}{Path(path).suffix}")
-    try:
-        yield temporary
-        with open(temporary, "rb+") as written:
-            os.fsync(written.fileno())
-        if target.exists():
-            shutil.copymode(target, temporary)
-        os.replace(temporary, target)
-    except OSError as error:
-        raise DataError(f"this file cannot be written: {error.strerror or error}", place=str(path)) from None
-    finally:
-        temporary.unlink(missing_ok=True)

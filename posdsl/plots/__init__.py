@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +22,24 @@ _KINDS = ("network", "matrix", "path")  # each is a module here, with a function
 # Without dates, the same result gives the same bytes.
 _METADATA: dict[str, Any] = {"png": None, "svg": {"Date": None}, "pdf": {"CreationDate": None}}
 _DPI, _MOST_PIXELS = 200, 5000  # the second along the longer side
+_drawing = threading.RLock()
+
+
+@contextmanager
+def _settings(wanted: dict[Any, Any]) -> Iterator[None]:
+    """matplotlib's settings belong to the whole process, so one thread draws at a time.
+
+    Only these keys are put back: `rc_context` would also undo what other threads have set meanwhile.
+    """
+    from matplotlib import rcParams
+
+    with _drawing:
+        before = {key: rcParams[key] for key in wanted if rcParams[key] != wanted[key]}
+        try:
+            rcParams.update(wanted)
+            yield
+        finally:
+            rcParams.update(before)
 
 
 def plot_format(path: str | os.PathLike[str]) -> str:
@@ -26,7 +47,6 @@ def plot_format(path: str | os.PathLike[str]) -> str:
 
 
 def draw(content: Content, kind: str, ax: Axes | None) -> Figure:
-    from matplotlib import rc_context
     from matplotlib.axes import Axes
 
     if kind not in _KINDS:
@@ -34,7 +54,7 @@ def draw(content: Content, kind: str, ax: Axes | None) -> Figure:
         raise SpecError(f"there is no plot of the kind {kind!r}", advice=advice)
     if ax is not None and not isinstance(ax, Axes):
         raise SpecError(f"ax must be one matplotlib Axes, but it is of the type {type(ax).__name__}")
-    with rc_context({"text.usetex": False}):  # a name is not TeX
+    with _settings({"text.usetex": False}):  # a name is not TeX
         figure = import_module(f"posdsl.plots.{kind}").draw(content, ax).figure
     while figure.figure is not figure:  # a subfigure cannot be saved
         figure = figure.figure
@@ -42,9 +62,7 @@ def draw(content: Content, kind: str, ax: Axes | None) -> Figure:
 
 
 def write(figure: Figure, path: Path) -> None:
-    from matplotlib import rc_context
-
     kind, dpi = plot_format(path), min(_DPI, _MOST_PIXELS / max(figure.get_size_inches()))
     # Many journals refuse the Type 3 fonts that are matplotlib's default.
-    with rc_context({"pdf.fonttype": 42, "svg.hashsalt": "posdsl"}):
+    with _settings({"pdf.fonttype": 42, "svg.hashsalt": "posdsl"}):
         figure.savefig(path, format=kind, dpi=dpi, bbox_inches="tight", pad_inches=0.06, metadata=_METADATA[kind])

@@ -8,7 +8,7 @@ import pytest
 from spec_tools import correlated
 
 from posdsl import DataError, Model
-from posdsl.io.files import replacing
+from posdsl.io.writing import replacing
 
 
 @pytest.fixture
