@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from posdsl.backends.compiled import kernel
+from posdsl.backends.compiled import dot, kernel
 from posdsl.compiler.forms.packing import Array
 
 FULL, INDEFINITE = -1, -2  # what `minimise` returns in place of a count
@@ -76,10 +76,7 @@ def _forward(U: Array, count: int, x: Array) -> None:
 def _solve(U: Array, count: int, x: Array) -> None:
     _forward(U, count, x)
     for k in range(count - 1, -1, -1):
-        row, rest, value = U[k, k + 1 : count], x[k + 1 : count], x[k]
-        for j in range(len(row)):
-            value -= row[j] * rest[j]
-        x[k] = value * U[k, k]
+        x[k] = (x[k] - dot(U[k, k + 1 : count], x[k + 1 : count])) * U[k, k]
 
 
 @kernel
@@ -92,7 +89,7 @@ def _append(W: Array, active: Array, count: int, U: Array, column: Array) -> boo
     pivot = source[active[count]]
     for k in range(count):
         U[k, count] = column[k]
-        pivot -= column[k] ** 2
+        pivot -= column[k] * column[k]
     U[count, count] = 1 / np.sqrt(max(pivot, _SMALLEST_PIVOT))
     return pivot > -1e-7
 
@@ -107,7 +104,7 @@ def _remove(U: Array, count: int, gone: int) -> None:
             U[k, j] = U[k, j + 1]
     for k in range(gone, count - 1):
         upper, lower = U[k, k : count - 1], U[k + 1, k : count - 1]
-        scale = 1 / np.sqrt(upper[0] ** 2 + lower[0] ** 2)
+        scale = 1 / np.sqrt(upper[0] * upper[0] + lower[0] * lower[0])
         cosine, sine = upper[0] * scale, lower[0] * scale
         for j in range(len(upper)):
             upper[j], lower[j] = cosine * upper[j] + sine * lower[j], cosine * lower[j] - sine * upper[j]

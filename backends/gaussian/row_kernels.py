@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from posdsl.backends.active_set import INDEFINITE, Workspace, minimise
-from posdsl.backends.compiled import kernel
+from posdsl.backends.compiled import dot, kernel
 from posdsl.compiler.forms.packing import Array
 
 
@@ -101,13 +101,13 @@ def sweep(W: Array, lo: Array, hi: Array, rows: Rows, beyond: float, slack: floa
         rows.variances[j] = variance
         # The Schur complement after overshooting by t is at least (1 + t) ((1 - t) variance - 2 t outside).
         t = beyond if 4 * beyond * outside < (1 - beyond) * variance else 0.0
-        w[j], squares = row[j], 0.0
+        w[j], step = row[j], work.excess
         for i in range(len(w)):
-            squares += (w[i] - row[i]) ** 2
-            w[i] += t * (w[i] - row[i])
+            step[i] = w[i] - row[i]
+            w[i] += t * step[i]
         for i in range(len(w)):
             row[i] = W[i, j] = w[i]
-        largest = max(largest, squares)
+        largest = max(largest, dot(step, step))
     return np.sqrt(largest)
 
 
@@ -143,7 +143,7 @@ def dense_sweep(K: Array, V: Array, below: Array, above: Array, slack: float, wo
             continue
         Q, lo, hi, scale, count = np.empty((m, m)), np.empty(m), np.empty(m), np.empty(m), 0
         for a in range(m):
-            scale[a] = 1 / np.sqrt(K[chosen[a], chosen[a]] - old[chosen[a]] ** 2 / old[j])
+            scale[a] = 1 / np.sqrt(K[chosen[a], chosen[a]] - old[chosen[a]] * old[chosen[a]] / old[j])
         for a in range(m):
             i = chosen[a]
             target = old[i] / old[j]
