@@ -20,7 +20,6 @@ import numpy as np
 from posdsl.backends.quiet import quietly
 from posdsl.grammar.diagnostics import PosdslError, SpecError
 from posdsl.results.simulation import whole_number
-from posdsl.runtime.interrupts import interruptible
 from posdsl.runtime.progress import notices, track
 from posdsl.runtime.threads import one_thread
 
@@ -90,7 +89,6 @@ class _Failure:
     cause: str
 
 
-@interruptible
 def _batch(task: Task[Any], seed: int, indices: Sequence[int]) -> list[Any]:
     outcomes = []
     with one_thread(), one_thread():  # twice, so that not even a large step gets more

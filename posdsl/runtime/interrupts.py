@@ -2,7 +2,8 @@
 
 Python answers a signal only in the main thread, and only between two of its own instructions: never inside a compiled
 kernel or LAPACK. So the main thread hands the work to another, and waits. On an interrupt it raises straight away, and
-the other thread unwinds when its current compiled call returns. A call that holds the interpreter lock still delays both.
+the other thread unwinds when its current compiled call returns.
+A call that holds the interpreter lock would delay both: see `compiler.lapack`.
 """
 
 from __future__ import annotations
@@ -25,12 +26,21 @@ _GRACE = 0.3  # seconds for interrupted work to unwind, before the caller goes o
 _STACK = 16 << 20  # bytes; the default of some systems is too small for LAPACK and LLVM
 
 
-def interruptible(function: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """The function, but Ctrl-C need not wait for it. It must write no file, since it may be left behind."""
+def interruptible(
+    function: Callable[Arguments, Answer], unless: Callable[..., object] | None = None
+) -> Callable[Arguments, Answer]:
+    """The function, but Ctrl-C need not wait for it. It must write no file, since it may be left behind.
+
+    Handing over costs about half a millisecond. `unless` tells from the arguments that no compiled call will be long.
+    """
 
     @wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Answer:
-        if threading.current_thread() is not threading.main_thread() or any(reason() for reason in reasons_to_stay):
+        if (
+            threading.current_thread() is not threading.main_thread()
+            or (unless and unless(*arguments, **options))
+            or any(reason() for reason in reasons_to_stay)
+        ):
             return function(*arguments, **options)
         return _Work(partial(function, *arguments, **options)).outcome()
 

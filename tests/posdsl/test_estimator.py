@@ -18,6 +18,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_html_repr
+from sklearn.utils.estimator_checks import check_estimator
 
 from posdsl import DataError, Model, SpecError
 from posdsl.estimator import SpecEstimator
@@ -127,3 +128,19 @@ def test_the_missing_extra_is_named():
         "import sys; sys.modules['sklearn'] = None\ntry: import posdsl.estimator\nexcept ImportError as e: print(e)"
     )
     assert "posdsl[sklearn]" in subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_scikit_learns_own_checks():
+    outcomes = check_estimator(SpecEstimator(LASSO, rho=0.2), on_fail=None)
+    assert [outcome["check_name"] for outcome in outcomes if outcome["status"] == "failed"] == []
+    assert sum(outcome["status"] == "passed" for outcome in outcomes) > 30
+
+
+def test_a_frame_is_scored_by_position_after_a_fit_to_an_array():
+    fitted = SpecEstimator("family gaussian\n").fit(TRAIN.to_numpy())
+    assert fitted.score(TEST) == pytest.approx(density(TRAIN, TEST).mean())
+    with pytest.raises(ValueError, match="X has 3 features"):
+        fitted.score(TEST[list("abc")])
+    listed = SpecEstimator("family gaussian\nvariables [a, b, c, d]\n").fit(TRAIN.to_numpy())
+    assert listed.score(TEST[list("dcba")]) == pytest.approx(density(TRAIN, TEST).mean())
