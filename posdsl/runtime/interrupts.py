@@ -64,7 +64,7 @@ def work_left_behind() -> bool:
 class _Work(threading.Thread):
     def __init__(self, function: Callable[[], Any]) -> None:
         super().__init__(name="posdsl", daemon=True)
-        self.function = partial(contextvars.copy_context().run, function)
+        self.function, self.context = function, contextvars.copy_context()
         self.done = threading.Event()
         self.answers: list[Any] = []
         self.errors: list[BaseException] = []
@@ -74,7 +74,7 @@ class _Work(threading.Thread):
 
     def run(self) -> None:
         try:
-            self.answers.append(self.function())
+            self.answers.append(self.context.run(self.function))
         except BaseException as error:
             self.errors.append(error)
         self.done.set()
