@@ -10,7 +10,6 @@ from collections.abc import Callable
 import numpy as np
 
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Sample
 
 
 def deviations(S: Array) -> Array:
@@ -23,20 +22,6 @@ def to_correlation(S: Array) -> Array:
     R = S / scale / scale[:, None]
     np.fill_diagonal(R, 1.0)
     return R
-
-
-def sample_correlation(sample: Sample) -> Array:
-    """Pooled over the groups. The levels of a table count as equally spaced."""
-    if not sample.levels:
-        return to_correlation(np.average(sample.matrices, axis=0, weights=sample.shares))
-    if sample.matrices:
-        second = sample.matrices[0].copy()
-        mean = second.diagonal().copy()
-        np.fill_diagonal(second, 1.0)
-        return to_correlation(second - np.outer(mean, mean))
-    seen = np.flatnonzero(sample.table)
-    scores = np.array(np.unravel_index(seen, tuple(map(len, sample.levels))), dtype=float)
-    return to_correlation(np.atleast_2d(np.cov(scores, aweights=sample.table[seen], ddof=0)))
 
 
 def spanning_forest(weights: Array) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """The sizes past which posdsl refuses at once. docs/data-and-limits.md gives the same figures."""
 
+from posdsl.grammar.diagnostics import SpecError
+
 MOST_STATEMENTS = 250_000  # after loops and definitions are expanded
 MOST_DEPTH = 120  # of expressions, definitions and includes inside one another
 MOST_GRID = 10_000  # numbers from linspace or geomspace
@@ -17,3 +19,10 @@ MOST_DENSE_CELLS = 4_096  # of a table that does more than factorise over a grap
 MOST_CVXPY_VARIABLES = 150  # of a Gaussian step
 MOST_CVXPY_CELLS = 1_024  # of a table's first step
 MOST_CVXPY_ROWS = 100_000  # of general constraints
+
+
+def check_variables(d: int, most: int, groups: int = 1, remedy: str = "") -> None:
+    if d > most:
+        within = f" for {groups} groups" if groups > 1 else ""
+        advice = f"Choose at most {most:,} with a `variables` line. {remedy}".rstrip()
+        raise SpecError(f"the model has {d:,} variables, and the limit{within} is {most:,}", advice=advice)

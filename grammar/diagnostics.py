@@ -120,6 +120,10 @@ class NoEstimateError(PosdslError):
     exit_code = 3
 
 
+class InfeasibleError(NoEstimateError):
+    """No member of the family meets the constraints, whatever the data."""
+
+
 class CertificateError(PosdslError):
     """No backend reached an estimate that passes its certificate. `result` holds the best attempt, if any."""
 
@@ -168,3 +172,7 @@ def _excerpt(span: Span, related: Sequence[Span]) -> list[str]:
 def width(text: str) -> int:
     """Terminal columns, counting East Asian characters twice and combining marks not at all."""
     return sum(0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text)
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

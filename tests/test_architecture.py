@@ -29,7 +29,7 @@ def test_imports_go_one_way(room):
 
 
 def test_the_backends_share_no_code_with_the_certificate():
-    assert not [name for name in imported("backends") if name.startswith(("compiler.certificate", "compiler.language"))]
+    assert not [name for name in imported("backends") if {"certificate", "language"} & set(name.split("."))]
 
 
 def test_the_wheel_lists_every_package():

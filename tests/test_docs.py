@@ -24,7 +24,8 @@ import pytest
 import posdsl
 from posdsl.cli import main
 from posdsl.compiler.builtins import BUILTINS
-from posdsl.compiler.language.registry import CRITERIA, DATA, FAMILIES, STATISTICS
+from posdsl.compiler.families.catalogue import FAMILIES
+from posdsl.compiler.language.registry import CRITERIA, DATA, STATISTICS
 from posdsl.grammar.diagnostics import Source
 from posdsl.grammar.parser import parse
 from posdsl.plugins import registered

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -12,11 +13,12 @@ from posdsl.backends.convex.formulation import Formulation
 from posdsl.backends.convex.running import run, run_newton_step
 from posdsl.backends.discrete.newton import mean_and_covariance, tabulate
 from posdsl.compiler.families.discrete.contrasts import design, to_cells, to_moments
+from posdsl.compiler.families.discrete.space import DiscreteSpace
 from posdsl.compiler.families.ising.elimination import moving
 from posdsl.compiler.families.table.imsets import elementary
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import CANONICAL, DiscreteSpace
+from posdsl.compiler.forms.spaces import CANONICAL
 from posdsl.compiler.passes.routing import Infeasible
 
 _NEAR = 3e-3  # a step this short is taken in full: it may cost a little, by mending a constraint that was barely met
@@ -26,7 +28,7 @@ def _quadratic(variable: Any, H: Array) -> Any:
     return cp.quad_form(variable, cp.psd_wrap((H + H.T) / 2)) / 2
 
 
-def solve(step: Step, tolerance: float) -> Iterator[Candidate]:
+def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     return _canonical(step) if step.side == CANONICAL else _mean(step)
 
 
@@ -36,9 +38,9 @@ def _canonical(step: Step) -> Iterator[Candidate]:
     used = np.flatnonzero(~terms.zeros)
     theta, move, settled = np.zeros(space.size), np.zeros(space.size), 0
     p, value = tabulate(step, theta)[0], np.inf  # the first step is taken in full, since zero may not be feasible
-    multipliers = None
+    near, unknowns = None, None
     for iteration in range(1, 61):
-        form = Formulation(terms, np.ones(space.size), theta, multipliers=multipliers)
+        form = Formulation(terms, np.ones(space.size), theta, near=near)
         lift, jump = form.map[used], (form.offset - theta)[used]
         constraints, imsets, status = list(form.constraints), None, "failed"
         if terms.supermodular:  # in the cells, where both the Hessian and the imsets are sparse
@@ -67,17 +69,18 @@ def _canonical(step: Step) -> Iterator[Candidate]:
         move = form.x() - theta
         if terms.supermodular:
             move = np.where(terms.zeros, 0.0, to_moments(change.value, space.shape) / space.cells)
+        before = form.unknowns() if unknowns is None else unknowns
         for length in 0.5 ** np.arange(25):
-            trial = theta + length * move
+            trial, unknowns = theta + length * move, before + length * (form.unknowns() - before)
             q, reached = tabulate(step, trial)
-            reached += terms.penalty(trial) - trial @ step.statistic
+            reached += terms.penalty(trial, unknowns) - trial @ step.statistic
             if reached <= value + 1e-11 or np.abs(q - p).sum() < _NEAR:
                 break
         shift = np.abs(q - p).sum()
         theta, p, value, settled = trial, q, reached, settled + (shift < 1e-5)
         if shift < 1e-5:
-            multipliers = form.multipliers()
-            yield Candidate(theta, iteration, multipliers, None if imsets is None else imsets.dual_value, drift=move)
+            near = form.candidate(theta, iteration)
+            yield replace(near, imsets=None if imsets is None else imsets.dual_value, drift=move)
         if settled > 4:
             return
     if not settled and move.any():  # which may show why there is no optimum
@@ -104,7 +107,9 @@ def _require_feasible(step: Step, p: Array, used: Array) -> None:
         cp.Maximize(least), [*form.constraints, form.scaled[used] == T.T @ q, cp.sum(q) == 1, q >= least / len(T)]
     )
     status = run(program, "CLARABEL", 1e-11)
-    if status == "infeasible" or (status == "solved" and program.value < (1e-9 if space.kind == "ising" else -1e-8)):
+    if status == "infeasible" or (
+        status == "solved" and program.value < (-1e-8 if space.family.has_boundary else 1e-9)
+    ):
         raise Infeasible
 
 
@@ -117,14 +122,14 @@ def _mean(step: Step) -> Iterator[Candidate]:
     if not len(used):
         yield Candidate(theta)
         return
-    (p, log_partition), support, settled, multipliers = tabulate(step, theta), 0.0, 0, None
+    (p, log_partition), support, settled, near = tabulate(step, theta), 0.0, 0, None
     _require_feasible(step, p, used)
     for iteration in range(1, 81):
         mean, H = mean_and_covariance(space, p, used)
         H += 1e-13 * np.eye(len(used))
         mu = np.zeros(space.size)
         mu[used] = mean
-        form = Formulation(step.terms, np.ones(space.size), mu, only=read, multipliers=multipliers)
+        form = Formulation(step.terms, np.ones(space.size), mu, only=read, near=near)
         a = cp.Variable(len(used))
         model = (theta - step.anchor)[used] @ H @ a + _quadratic(a, H) + form.penalty
         link = form.scaled[used] - mean - H @ a == 0
@@ -141,6 +146,6 @@ def _mean(step: Step) -> Iterator[Candidate]:
         shift = np.abs(q - p).sum()
         theta, p, log_partition, support, settled = trial, q, reached, trial_support, settled + (shift < 1e-6)
         if shift < 1e-5:
-            yield Candidate(theta, iteration, multipliers := form.multipliers())
+            yield (near := form.candidate(theta, iteration))
         if settled > 4:
             return

@@ -2,26 +2,43 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from posdsl.compiler.forms.general import Epigraph, Multipliers, row_sizes
+from posdsl.backends.convex.atoms import FORMS
+from posdsl.compiler.forms.general import Block, General, Multipliers, row_sizes
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Terms
+from posdsl.compiler.forms.plan import Candidate, Terms
 from posdsl.compiler.passes.recession import homogeneous
 
 
+@dataclass(frozen=True)
+class _Link:
+    """Equations or inequalities, each divided by its `scale`. Their duals are multipliers of the general form."""
+
+    constraint: Any
+    scale: Array
+
+    def multipliers(self) -> Array:
+        return np.reshape(self.constraint.dual_value, self.scale.shape) / self.scale
+
+
 class Formulation:
-    """x = sizes * `scaled`, where `scaled` is affine in the variable `y`, which has an entry for each free class.
+    """The caller adds a likelihood in `y`, or in `observed`, to `penalty`, and minimises that under `constraints`.
 
-    `y` measures the distance from `centre`. With `far`, the terms are taken far out along x, without their constants.
-    `only` marks the coordinates that matter; the others are held at the centre.
+    `y` has an entry for each class of tied coordinates that is free to move, and x = map y + offset.
+    `scaled` is x / sizes, and `observed` is the same less any hidden part.
 
-    Given the `multipliers` of a nearby optimum, each cone that is smooth at the centre becomes its tangent, and its
-    curvature a penalty. A conic solver gets only half the digits of a point on a cone, and all those of a quadratic.
+    centre   where y is zero. Solvers are accurate relative to y, so a centre near the optimum gains digits.
+    far      take the terms far out along x, without their constants: the program is then one for a direction.
+    only     marks the coordinates that matter. The others are held at the centre.
+    near     a candidate close to the optimum. Each atom that is smooth there is replaced by its tangent, and its
+             curvature becomes a penalty: a conic solver gets half the digits of a point on a cone, and all those
+             of the minimum of a quadratic.
     """
 
     def __init__(
@@ -31,85 +48,99 @@ class Formulation:
         centre: Array | None = None,
         far: bool = False,
         only: Array | None = None,
-        multipliers: Multipliers | None = None,
+        near: Candidate | None = None,
     ) -> None:
-        classes = terms.merged
+        self._classes = classes = terms.merged
         floor, ceiling = (np.where(np.isfinite(b), 0.0, b) if far else b for b in (classes.floor, classes.ceiling))
-        size = 1 / classes.mean(1 / sizes, np.ones(len(sizes)))
-        base = np.zeros(len(size)) if centre is None else centre[classes.first]
-        base = np.where(floor >= ceiling, floor, base)
+        self._size = 1 / classes.mean(1 / sizes, np.ones(len(sizes)))
+        base = np.zeros(len(floor)) if centre is None else centre[classes.first]
+        self._base = np.where(floor >= ceiling, floor, base)
         free = np.flatnonzero((floor < ceiling) & (True if only is None else only[classes.first]))
-        lift = sparse.csr_array((size[free], (free, np.arange(len(free)))), shape=(len(size), max(len(free), 1)))
-        self.y, self.map, self.offset = cp.Variable(lift.shape[1]), lift[classes.labels], base[classes.labels]
-        self.scaled = sparse.diags_array(1 / sizes) @ self.map @ self.y + self.offset / sizes
+        shape = len(floor), max(len(free), 1)  # cvxpy has no empty variable
+        self._lift = sparse.csr_array((self._size[free], (free, np.arange(len(free)))), shape=shape)
+
+        self.y, self.map, self.offset = cp.Variable(shape[1]), self._lift[classes.labels], self._base[classes.labels]
+        self.scaled = self.observed = sparse.diags_array(1 / sizes) @ self.map @ self.y + self.offset / sizes
         self.constraints: list[Any] = [] if len(free) else [self.y == 0]
-
-        def scaled_classes(which: Array) -> Any:
-            return sparse.diags_array(1 / size[which]) @ lift[which] @ self.y + base[which] / size[which]
-
         for bound, sign in ((floor, 1), (ceiling, -1)):
             if len(which := free[np.isfinite(bound[free])]):
-                self.constraints.append(sign * (scaled_classes(which) - bound[which] / size[which]) >= 0)
-        self.penalty = (classes.lower + classes.upper) / 2 @ lift @ self.y
-        if len(which := free[classes.lower[free] < classes.upper[free]]):
-            self.penalty += ((classes.upper - classes.lower) / 2 * size)[which] @ cp.abs(scaled_classes(which))
-        if len(classes.fusion):
-            a, b = classes.fused
-            scale = np.maximum(size[a], size[b])
-            differences = sparse.diags_array(1 / scale) @ (lift[a] - lift[b]) @ self.y + (base[a] - base[b]) / scale
-            self.penalty += (classes.fusion * scale) @ cp.abs(differences)
+                self.constraints.append(sign * (self._scaled_classes(which) - bound[which] / self._size[which]) >= 0)
+        self.penalty = self._slopes(free) + self._fusion()
         self.general = terms.general and (homogeneous(terms.general) if far else terms.general)
         if self.general:
-            self._add_general(sizes, far, multipliers)
+            self._add_general(self.general, sizes, far, near)
 
-    def _add_general(self, sizes: Array, far: bool, multipliers: Multipliers | None) -> None:
-        general = self.general
-        assert general is not None
-        natural, at_centre = general.extend_sizes(sizes), general.extend(self.offset)
-        v = cp.hstack([self.scaled, cp.Variable(len(natural) - len(sizes))]) if general.epigraphs else self.scaled
+    def _scaled_classes(self, which: Array) -> Any:
+        size = self._size[which]
+        return sparse.diags_array(1 / size) @ self._lift[which] @ self.y + self._base[which] / size
+
+    def _slopes(self, free: Array) -> Any:
+        """max(L x, U x) = (L + U) x / 2 + (U - L) |x| / 2."""
+        lower, upper = self._classes.lower, self._classes.upper
+        penalty = (lower + upper) / 2 @ self._lift @ self.y
+        if len(kinked := free[lower[free] < upper[free]]):
+            penalty += ((upper - lower) / 2 * self._size)[kinked] @ cp.abs(self._scaled_classes(kinked))
+        return penalty
+
+    def _fusion(self) -> Any:
+        if not len(self._classes.fusion):
+            return 0.0
+        a, b = self._classes.fused
+        scale = np.maximum(self._size[a], self._size[b])
+        moves = sparse.diags_array(1 / scale) @ (self._lift[a] - self._lift[b]) @ self.y
+        return (self._classes.fusion * scale) @ cp.abs(moves + (self._base[a] - self._base[b]) / scale)
+
+    def _add_general(self, general: General, sizes: Array, far: bool, near: Candidate | None) -> None:
+        self._natural = natural = general.extend_sizes(sizes)
+        further = len(natural) - len(sizes)
+        self._v = v = cp.hstack([self.scaled, cp.Variable(further)]) if further else self.scaled
+        if general.hidden is not None:
+            self.observed = self.scaled - v[general.size + general.hidden]
         self.penalty += (general.cost * natural) @ v
-        self.row_scale, self.rows, self.cones = row_sizes(general.A, natural), [], []
-        A = sparse.diags_array(1 / self.row_scale) @ general.A @ sparse.diags_array(natural)
+        scale = row_sizes(general.A, natural)
+        A, self._rows = sparse.diags_array(1 / scale) @ general.A @ sparse.diags_array(natural), []
         for equal in (True, False):
             if len(which := np.flatnonzero(general.equal == equal)):
-                values = A[which] @ v + (general.b / self.row_scale)[which]
-                self.rows.append((which, values == 0 if equal else values <= 0))
-        for k, cone in enumerate(general.cones):
-            size, u, bound = row_sizes(cone.matrix, natural).max(), cp.Variable(len(cone.const)), v[cone.outputs.start]
-            link = (cone.matrix @ sparse.diags_array(natural / size)) @ v + cone.const / size - u == 0
-            if cone.kind == "sum_squares" and far:
-                self.constraints.append(u == 0)
-            atom = cp.sum_squares(u) if cone.kind == "sum_squares" else cp.pnorm(u, cone.p)
-            here = (cone.matrix @ at_centre + cone.const) / size
-            if multipliers and (cone.kind == "sum_squares" or np.abs(here).max() > 1e-6):
-                atom, curvature = _expansion(cone, u, here)
-                self.penalty += max(multipliers.cones[k][0], 0.0) * natural[cone.outputs.start] * curvature
-            self.cones.append((atom <= bound, natural[cone.outputs.start], link, size))
-        self.constraints += [row for _, row in self.rows] + [part for cone in self.cones for part in cone[::2]]
+                values = A[which] @ v + (general.b / scale)[which]
+                self._rows.append((which, _Link(values == 0 if equal else values <= 0, scale[which])))
+        point = weights = None
+        if near and near.multipliers:
+            point, weights = general.extend(self.offset, near.unknowns), general.pull(near.multipliers)
+        self._arguments = [self._add_block(block, far, point, weights) for block in general.blocks]
+        self.constraints += [link.constraint for link in (*(link for _, link in self._rows), *self._arguments)]
+
+    def _add_block(self, block: Block, far: bool, point: Array | None, weights: Array | None) -> _Link:
+        """The arguments get a variable of their own, since the dual of its definition is the block's multiplier."""
+        form, units = FORMS[type(block.atom)], np.array(block.units(self._natural))
+        U, z, plain = cp.Variable(units.shape), self._v[block.outputs], np.arange(block.count)
+        if point is not None and weights is not None and form.expansion:
+            series = form.expansion(block.atom, U, block.argument(point) / units)
+            if len(series.rows):
+                self.constraints.append(series.tangent <= z[series.rows])
+                self.penalty += (np.maximum(weights, 0.0) * self._natural)[block.outputs][series.rows] @ series.bend
+                plain = np.setdiff1d(plain, series.rows)
+        if len(plain):
+            self.constraints += (form.recession if far else form.epigraph)(block.atom, U[plain], z[plain])
+        matrix = sparse.diags_array(1 / units.ravel()) @ block.matrix @ sparse.diags_array(self._natural)
+        return _Link(matrix @ self._v + block.const / units.ravel() - cp.vec(U, order="C") == 0, units)
 
     def x(self) -> Array:
         return self.map @ (np.zeros(self.y.size) if self.y.value is None else self.y.value) + self.offset
+
+    def unknowns(self) -> Array:
+        if not self.general or not len(self.general.unknowns):
+            return np.empty(0)
+        return (self._v.value * self._natural)[self.general.in_unknowns]
 
     def multipliers(self, unit: float = 1.0) -> Multipliers | None:
         """In the step's own units, where the objective was divided by `unit`."""
         if not self.general:
             return None
-        rows = np.zeros(len(self.row_scale))
-        for which, constraint in self.rows:
-            rows[which] = constraint.dual_value
-        cones = tuple(
-            (unit * float(np.ravel(bound.dual_value)[0]) / height, unit * np.ravel(link.dual_value) / size)
-            for bound, height, link, size in self.cones
-        )
-        return Multipliers(unit * rows / self.row_scale, cones)
+        rows = np.zeros(len(self.general.b))
+        for which, link in self._rows:
+            rows[which] = link.multipliers()
+        return Multipliers(unit * rows, tuple(unit * link.multipliers() for link in self._arguments))
 
-
-def _expansion(cone: Epigraph, u: Any, here: Array) -> tuple[Any, Any]:
-    """The atom's Taylor series about `here`: up to the linear term, and the quadratic term."""
-    if cone.kind == "sum_squares":
-        return here @ (2 * u - here), cp.sum_squares(u - here)
-    length = (top := np.abs(here).max()) * np.linalg.norm(here / top, cone.p)
-    unit = here / length
-    weights = (cone.p - 1) / (2 * length) * np.maximum(np.abs(unit), 1e-8) ** (cone.p - 2)
-    across = u - unit * cp.Variable()  # a norm is straight along its ray
-    return np.sign(unit) * np.abs(unit) ** (cone.p - 1) @ u, weights @ cp.square(across)
+    def candidate(self, x: Array, iterations: int, unit: float = 1.0) -> Candidate:
+        """x, with the unknowns and the multipliers of the last solve."""
+        return Candidate(x, iterations, self.multipliers(unit), unknowns=self.unknowns())

@@ -7,7 +7,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 from scipy.linalg import eigh
 
 from posdsl.backends.convex.formulation import Formulation
@@ -18,7 +17,6 @@ from posdsl.compiler.families.gaussian.regressions import inverse_if_definite
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import DirectedSpace
 from posdsl.compiler.passes.routing import Infeasible, Unattained
 
 _MOST_FOR_NEWTON = 1_400  # free entries
@@ -28,7 +26,7 @@ _SMALL = 25  # variables, up to which an interior point method is quick on a sem
 def _matrices(problem: ClassObjective, form: Formulation) -> list[Any]:
     d = problem.space.d
     layouts = problem.space.matrices(np.arange(problem.space.size))
-    return [cp.reshape(form.scaled[layout.ravel()], (d, d), order="C") for layout in layouts]
+    return [cp.reshape(form.observed[layout.ravel()], (d, d), order="C") for layout in layouts]
 
 
 def _semidefinite(problem: ClassObjective, objective: Any, constraints: list[Any]) -> tuple[str, float]:
@@ -40,11 +38,8 @@ def _semidefinite(problem: ClassObjective, objective: Any, constraints: list[Any
 def _require_feasible(problem: ClassObjective, sizes: Array) -> None:
     """Maximise the smallest eigenvalue under the constraints, unless a diagonal matrix plainly meets them."""
     terms, z = problem.step.terms, problem.diagonal_start()
-    if problem.log_det(z) > -np.inf:
-        general = terms.general
-        rows = general.A @ general.extend(z[problem.classes.labels]) + general.b if general else np.zeros(0)
-        if not general or not np.where(general.equal, rows != 0, rows > 0).any():
-            return
+    if problem.log_det(z) > -np.inf and (not terms.general or terms.general.holds(z[problem.classes.labels])):
+        return
     form, least = Formulation(terms, sizes), cp.Variable()
     above = [X >> least * np.eye(problem.space.d) for X in _matrices(problem, form)]
     status, value = _semidefinite(problem, -least, [*form.constraints, *above, least <= 1])
@@ -56,29 +51,29 @@ def _require_attained(problem: ClassObjective, sizes: Array) -> None:
     """Look for a positive semidefinite direction that costs nothing."""
     form = Formulation(problem.step.terms, sizes, far=True)
     matrices = _matrices(problem, form)
-    cost = (problem.space.weights * problem.data * sizes) @ form.scaled + form.penalty
+    cost = (problem.space.weights * problem.data * sizes) @ form.observed + form.penalty
     cone = [*(X >> 0 for X in matrices), sum(cp.trace(X) for X in matrices) == 1]
     status, value = _semidefinite(problem, cost, form.constraints + cone)
     if status == "solved" and value < 1e-9:
         raise Unattained(form.x())
 
 
-def solve(step: Step, tolerance: float) -> Iterator[Candidate]:
+def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     problem = ClassObjective(step)
     space, sizes = problem.space, 1 / packing.by_block(packing.pack_outer, problem.deviations)
     _require_feasible(problem, sizes)
     form = Formulation(step.terms, sizes)
     log_det = sum(share * cp.log_det(X) for share, X in zip(space.shares, _matrices(problem, form), strict=True))
-    linear = (space.weights * problem.data * sizes) @ form.scaled
+    linear = (space.weights * problem.data * sizes) @ form.observed
     program, iterations, x = cp.Problem(cp.Minimize(linear - log_det + form.penalty), form.constraints), 0, None
-    can_finish = form.y.size <= _MOST_FOR_NEWTON
+    can_finish = form.y.size <= _MOST_FOR_NEWTON and step.terms.hidden is None
     doubtful = not all(map(is_regular, step.matrices))
     for accuracy in (tolerance / 300, tolerance / 1e4, tolerance / 1e5):
         status = run(program, "SCS", accuracy, max_iters=2_500 if can_finish else 10_000, warm_start=True)
         if status != "solved":
             break
         iterations, x = iterations + program.solver_stats.num_iters, form.x()
-        yield Candidate(x, iterations, form.multipliers())
+        yield form.candidate(x, iterations)
         if program.status != "optimal":
             break
     if doubtful or status == "unbounded":
@@ -98,13 +93,13 @@ def _newton(problem: ClassObjective, x: Array | None, iterations: int) -> Iterat
         space.blocks(x)[:, packing.diagonal_positions(space.d)] = problem.deviations**-2.0
         x = classes.mean(x, space.weights)[classes.labels]
     strain = ((space.weights * problem.data) @ x + terms.penalty(x)) / space.d
-    settled, multipliers, weight = 0, None, 1 / strain if strain > 10 else 1.0
+    settled, near, weight = 0, None, 1 / strain if strain > 10 else 1.0
     for step in range(1, 121):
         inverses = [W for X in space.matrices(x) if (W := inverse_if_definite(X)) is not None]
         if len(inverses) < len(space.shares) or settled > 5:
             return
         sizes = 1 / packing.by_block(lambda W: packing.pack_outer(np.sqrt(W.diagonal())), inverses)
-        form = Formulation(terms, sizes, x, multipliers=multipliers)
+        form = Formulation(terms, sizes, x, near=near)
 
         def bend(change: Array, inverses: list[Array] = inverses) -> Array:
             bent = [W @ D @ W for W, D in zip(inverses, space.matrices(change), strict=True)]
@@ -128,8 +123,8 @@ def _newton(problem: ClassObjective, x: Array | None, iterations: int) -> Iterat
         if weight < 1:
             weight = min(1.0, 4 * weight) if decrement < 1 else weight
         elif settled or decrement < 1e-2:
-            settled, multipliers = settled + 1, form.multipliers()
-            yield Candidate(x, iterations + step, multipliers)
+            settled, near = settled + 1, form.candidate(x, iterations + step)
+            yield near
 
 
 def _step_length(problem: ClassObjective, x: Array, change: Array) -> float:
@@ -140,25 +135,3 @@ def _step_length(problem: ClassObjective, x: Array, change: Array) -> float:
     lengths = lengths[lengths * growth.min() > -0.99, None]
     lagrangian = (lengths * (growth - growth**2) - np.log1p(lengths * growth)) @ np.repeat(space.shares, space.d)
     return float(lengths[lagrangian.argmin(), 0]) if len(lengths) else 0.0
-
-
-def solve_directed(step: Step, tolerance: float) -> Iterator[Candidate]:
-    """The sum of the residual variances is quadratic. It splits by child, so each is weighted to be of order one."""
-    space, S = step.space, step.matrices[0]
-    assert isinstance(space, DirectedSpace)
-    children, parents = np.nonzero(space.arcs)
-    at = packing.position(children, parents, space.d)
-    blocks = [S[np.ix_(row, row)] for row in space.arcs if row.any()]
-    form, unit = Formulation(step.terms, space.sizes(S)), float(np.sqrt(S.diagonal().min() * S.diagonal().max()))
-    H = sparse.block_diag(blocks or [np.zeros((0, 0))], format="csr")
-    lift, offset = form.map[at], form.offset[at]
-    curvature = lift.T @ H @ lift / unit
-    model = cp.quad_form(form.y, cp.psd_wrap((curvature + curvature.T) / 2))
-    model += (2 * (H @ offset - S[children, parents]) @ lift @ form.y + form.penalty) / unit
-    program = cp.Problem(cp.Minimize(model), form.constraints)
-    for solver, accuracy in (("CLARABEL", 1e-13), ("SCS", 1e-11), ("CLARABEL", 1e-16)):
-        status = run(program, solver, accuracy)
-        if status == "infeasible":
-            raise Infeasible
-        if status == "solved":
-            yield Candidate(form.x(), program.solver_stats.num_iters, form.multipliers(unit))

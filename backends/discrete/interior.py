@@ -16,9 +16,9 @@ from scipy.linalg import cho_factor, cho_solve
 
 from posdsl.compiler.families.discrete.contrasts import to_cells, to_moments
 from posdsl.compiler.families.table.imsets import elementary
+from posdsl.compiler.families.table.space import TableSpace
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import TableSpace
 
 
 class _Table:

@@ -1,42 +1,24 @@
-"""Iterative proportional scaling: for an Ising model on a junction tree, and for a table on its margins."""
+"""Iterative proportional scaling of an Ising model on a junction tree."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from posdsl.backends.discrete import tree_kernels
+from posdsl.backends.discrete.margins import tighten
 from posdsl.backends.discrete.tilt import moment_box
 from posdsl.backends.discrete.tree_kernels import Tree
 from posdsl.compiler import limits
-from posdsl.compiler.families.discrete.contrasts import distribution, to_moments
 from posdsl.compiler.families.ising.elimination import Elimination, eliminate, step_graph
-from posdsl.compiler.families.table.support import generators, margin
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import CANONICAL, TableSpace
+from posdsl.compiler.forms.spaces import CANONICAL
 
 
 def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
-    return _table(step, tolerance) if isinstance(step.space, TableSpace) else _ising(step, tolerance, start)
-
-
-def _tighten(sweep: Callable[[], float], tolerance: float) -> Iterator[int]:
-    """Sweep, and yield the count at each finer accuracy, until the changes stop shrinking."""
-    accuracy, mark, marked, count = tolerance / 10, np.inf, 0, 0
-    while accuracy > 1e-16:
-        change, count = sweep(), count + 1
-        if change < mark / 2:
-            mark, marked = change, count
-        stalled = change == np.inf or count > marked + 500
-        if change <= accuracy or stalled:
-            yield count
-            accuracy = 0.0 if stalled else accuracy / 10
-
-
-def _ising(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     graph, (origin, lo, hi) = step_graph(step), moment_box(step)
     elimination = eliminate(step.space.d, graph)
     assert elimination is not None
@@ -45,7 +27,7 @@ def _ising(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Ca
         b = np.where(np.where(start.x > 0, lo > -np.inf, hi < np.inf), start.x, 0.0)
     if (origin + b).any():
         tree_kernels.sweep(tree, b, lo, hi, origin + b)
-    for sweeps in _tighten(lambda: tree_kernels.sweep(tree, b, lo, hi, np.empty(0)), tolerance):
+    for sweeps in tighten(lambda: tree_kernels.sweep(tree, b, lo, hi, np.empty(0)), tolerance):
         theta = origin + b
         tree_kernels.sweep(tree, b, lo, hi, np.empty(0))
         yield Candidate(origin + b, sweeps + 1, drift=origin + b - theta)
@@ -94,26 +76,3 @@ def _junction_tree(elimination: Elimination, graph: Array) -> Tree:
         np.array(moves, dtype=np.int64),
         np.array(weights),
     )
-
-
-def _table(step: Step, tolerance: float) -> Iterator[Candidate]:
-    space = step.space
-    assert isinstance(space, TableSpace)
-    sets = generators(space, step.terms) or []
-    observed = [margin(step.sample.table.reshape(space.shape), members) for members in sets]
-    potentials = [np.zeros(wanted.shape) for wanted in observed]
-    p = distribution(np.zeros(space.size), space.shape, step.support)[0].reshape(space.shape)
-
-    def sweep() -> float:
-        largest = 0.0
-        for members, wanted, potential in zip(sets, observed, potentials, strict=True):
-            fitted = margin(p, members)
-            ratio = np.divide(wanted, fitted, out=np.ones(fitted.shape), where=wanted > 0)
-            np.multiply(p, ratio, out=p)
-            potential += np.log(ratio)
-            largest = max(largest, np.abs(wanted - fitted).sum())
-        return largest
-
-    for sweeps in _tighten(sweep, tolerance):
-        energy = sum(potentials, np.zeros(space.shape)).ravel()
-        yield Candidate(np.where(step.terms.zeros, 0.0, to_moments(energy, space.shape) / space.cells), sweeps)

@@ -12,10 +12,11 @@ import numpy as np
 from posdsl.backends.active_set import quadratic_program
 from posdsl.backends.discrete.tilt import as_tilt
 from posdsl.compiler.families.discrete.contrasts import distribution, products, to_moments
+from posdsl.compiler.families.discrete.space import DiscreteSpace
 from posdsl.compiler.forms.general import Multipliers
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import CANONICAL, DiscreteSpace
+from posdsl.compiler.forms.spaces import CANONICAL
 
 
 def tabulate(step: Step, theta: Array) -> tuple[Array, float]:

@@ -19,7 +19,15 @@ from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
 
-_MEMORY = 10
+_MEMORY = 10  # moves that Anderson's method combines: more gain little, and each costs two vectors
+_RELAXATION = 1.7  # of each move. 1 is plain ADMM and 2 the limit of convergence; between them it saves passes
+_HARM = 1.5  # the growth of the residual at which an extrapolation is undone. Less would undo useful ones
+_BALANCED = (0.6, 1.7)  # the best step over the present one. Within this a new step is not worth losing the memory
+_MOST_CHANGE = 30  # the factor by which the step may change at once, since early spectra are poor guides
+_EARLY_REVIEWS, _REVIEW_EVERY = (4, 10, 20, 40), 80  # the passes at which the step is looked at
+_FIRST_GOAL, _NEXT_GOAL = 1e-3, 30  # the residual at which Newton's method is first tried, and its fall before a retry
+_NEWTON_STEPS = 6  # on each try. On the right face that is ample, and on a wrong one more are wasted
+_PATIENCE = 400  # passes without halving the residual, after which Newton's method takes over
 _MOST_ITERATIONS = 3_000
 _MOST_DIRECT = 800  # entries; this near the optimum, conjugate gradients beat the factors of a larger Hessian
 
@@ -80,17 +88,18 @@ class _Splitting:
         residual = np.concatenate([X for X, _ in parts]) - Z
         self.iterations += 1
         length = float(np.linalg.norm(residual * self.root))
-        if length > 1.5 * self.length:  # the extrapolation did harm
+        if length > _HARM * self.length:  # the extrapolation did harm
             self.point, self.length, self.anderson.count = self.safe, np.inf, 0
             return
         self.error = float(np.abs(residual).max()) * max(1.0, self.rho)
-        if self.iterations in (4, 10, 20, 40) or not self.iterations % 80:
+        if self.iterations in _EARLY_REVIEWS or not self.iterations % _REVIEW_EVERY:
             spectrum = np.concatenate([values for _, values in parts])
             balanced = 1 / (np.sqrt(spectrum.min() * spectrum.max()) * np.median(spectrum))
-            if not 0.6 < balanced / self.rho < 1.7:
-                self._restart(float(np.clip(balanced, self.rho / 30, self.rho * 30)), self.rho * (self.point - Z))
+            if not _BALANCED[0] < balanced / self.rho < _BALANCED[1]:
+                rho = float(np.clip(balanced, self.rho / _MOST_CHANGE, self.rho * _MOST_CHANGE))
+                self._restart(rho, self.rho * (self.point - Z))
                 return
-        self.safe, self.length = self.point + 1.7 * residual, length
+        self.safe, self.length = self.point + _RELAXATION * residual, length
         self.point = self.anderson.next(self.safe, residual * self.root)
 
 
@@ -101,15 +110,16 @@ def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Can
     if is_coloured_graph and problem.log_det(z := problem.diagonal_start()) > -np.inf:
         yield from newton.descend(problem, z, tolerance, 0, 100)
         return
-    splitting, goal, mark, marked = _Splitting(problem, start), 1e-3, np.inf, 0
-    while splitting.iterations < min(_MOST_ITERATIONS, marked + 400) and 1e-12 < splitting.rho < 1e12:
+    splitting, goal, mark, marked = _Splitting(problem, start), _FIRST_GOAL, np.inf, 0
+    while splitting.iterations < min(_MOST_ITERATIONS, marked + _PATIENCE) and 1e-12 < splitting.rho < 1e12:
         splitting.iterate()
         if splitting.error < mark / 2:
             mark, marked = splitting.error, splitting.iterations
         if splitting.error <= goal:
-            goal = splitting.error / 30
+            goal = splitting.error / _NEXT_GOAL
             if problem.log_det(splitting.z) > -np.inf:
-                for solution in newton.descend(problem, splitting.z, tolerance, splitting.iterations, 6, _MOST_DIRECT):
+                z, passes = splitting.z, splitting.iterations
+                for solution in newton.descend(problem, z, tolerance, passes, _NEWTON_STEPS, _MOST_DIRECT):
                     yield Candidate(solution.x, solution.iterations, state=splitting.rho)
             if goal < 1e-16:
                 break

@@ -10,10 +10,10 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from posdsl.compiler.families.gaussian.regressions import inverse_if_definite
+from posdsl.compiler.families.gaussian.space import GaussianSpace
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Classes, Step
-from posdsl.compiler.forms.spaces import GaussianSpace
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,10 +17,11 @@ from posdsl.backends.gaussian import row_kernels
 from posdsl.backends.gaussian.closed_forms import decomposable
 from posdsl.backends.gaussian.rows import Ascent
 from posdsl.compiler.families.gaussian.regressions import inverse_if_definite
+from posdsl.compiler.families.gaussian.space import GaussianSpace
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import CANONICAL, GaussianSpace
+from posdsl.compiler.forms.spaces import CANONICAL
 
 
 @dataclass(eq=False)

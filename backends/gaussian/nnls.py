@@ -11,9 +11,9 @@ import numpy as np
 
 from posdsl.backends import active_set
 from posdsl.backends.gaussian.row_kernels import regress
+from posdsl.compiler.families.directed.space import DirectedSpace
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import DirectedSpace
 from posdsl.compiler.graphs import to_correlation
 
 

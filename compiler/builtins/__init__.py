@@ -1,27 +1,13 @@
-"""Every built-in name. Importing a module here enters its functions in the table."""
+"""Every built-in name. Importing a module enters its functions in the table. A family lists its own modules."""
 
-from posdsl.compiler.builtins import (
-    constraints,
-    directed,
-    directives,
-    numbers,
-    paired,
-    penalties,
-    sets,
-    symbols,
-    tables,
-)
+from importlib import import_module
+
+from posdsl.compiler.builtins import constraints, directives, numbers, paired, penalties, sets
+from posdsl.compiler.families.catalogue import with_variants
 from posdsl.compiler.language.registry import BUILTINS
 
-__all__ = [
-    "BUILTINS",
-    "constraints",
-    "directed",
-    "directives",
-    "numbers",
-    "paired",
-    "penalties",
-    "sets",
-    "symbols",
-    "tables",
-]
+__all__ = ["BUILTINS", "constraints", "directives", "numbers", "paired", "penalties", "sets"]
+
+for _family in with_variants():
+    for _module in _family.builtins:
+        import_module(_module)

@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 
 from posdsl.compiler import graphs
-from posdsl.compiler.builtins.directed import declare_dag
-from posdsl.compiler.families.discrete.contrasts import holding, odd_terms
+from posdsl.compiler.families.directed.builtins import declare_dag
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing, plan
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.spaces import CANONICAL, MEAN, TableSpace
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import as_entries
-from posdsl.compiler.language.registry import DISCRETE, builtin
+from posdsl.compiler.language.registry import builtin
 from posdsl.compiler.language.values import (
     Choice,
     Comparison,
@@ -37,10 +35,7 @@ def markov(context: Context, G: Value) -> Constraints:
         declare_dag(context, G)
         return []
     missing = context.pairs - as_entries(context, G)
-    if isinstance(context.space, TableSpace):
-        terms = holding(context.space.shape, missing.positions)
-        return [Comparison(ex.coordinates(np.flatnonzero(terms), CANONICAL), "==")]
-    return [Comparison(context.undirected(missing), "==")]
+    return [Comparison(context.undirected(EntrySet(context.space.interactions(missing.positions))), "==")]
 
 
 @builtin("mtp2", "supermodular")
@@ -51,12 +46,7 @@ def mtp2(context: Context, on: EntrySet | None = None, flip: Choice = None) -> C
         flips = _flips(context, flip)
         i, j = packing.ends(entries.positions, context.d)
         signs = np.where(flips[i] == flips[j], 1.0, -1.0)
-    if isinstance(context.space, TableSpace):
-        return [plan.Supermodular(entries.positions, np.broadcast_to(signs, len(entries.positions)), context.span)]
-    expr = context.undirected(entries)
-    if flip is not None or context.family == "ising":
-        expr = ex.scale(expr, -signs if context.family == "ising" else signs)
-    return [Comparison(expr, "<=")]
+    return context.space.family.totally_positive(context, entries, signs)
 
 
 def _flips(context: Context, flip: Any) -> Array:
@@ -65,18 +55,13 @@ def _flips(context: Context, flip: Any) -> Array:
     if isinstance(flip, SearchKeyword) and context.choices.flips is not None:
         flips = context.choices.flips
     elif isinstance(flip, SearchKeyword | Forest):
-        flips = graphs.forest_flips(graphs.sample_correlation(context.sample))
+        flips = graphs.forest_flips(context.space.family.correlation(context.sample))
     elif isinstance(flip, str | tuple):
         flips = np.isin(np.arange(context.d), context.indices([flip] if isinstance(flip, str) else flip))
     else:
         raise mismatch("a list of variables, forest or search", flip)
     context.flips = flips
     return flips
-
-
-@builtin(families=("gaussian",))
-def associated(context: Context, G: EntrySet | None = None) -> Constraints:
-    return [Comparison(ex.negate(context.on_side(MEAN, context.pairs if G is None else G)), "<=")]
 
 
 @builtin()
@@ -86,12 +71,3 @@ def equal(context: Context, entries: Numeric, *more: Numeric) -> Constraints:
         raise SpecError("equal takes entries of a parameter", advice="Write equal(K[SET]).")
     each = np.arange(whole.size)
     return [Comparison(ex.subtract(ex.take(whole, each[1:]), ex.take(whole, each[:-1])), "==")]
-
-
-@builtin(families=DISCRETE)
-def palindromic(context: Context) -> Constraints:
-    space = context.space
-    odd = (
-        np.flatnonzero(odd_terms(space.shape)) if isinstance(space, TableSpace) else packing.diagonal_positions(space.d)
-    )
-    return [Comparison(ex.coordinates(odd, CANONICAL), "==")]

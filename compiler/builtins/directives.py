@@ -6,9 +6,11 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
+from posdsl.compiler.families.base import CONTINUOUS, DISCRETE
+from posdsl.compiler.families.catalogue import having
 from posdsl.compiler.forms.plan import Selection
 from posdsl.compiler.language.context import Context
-from posdsl.compiler.language.registry import CRITERIA, DATA, DISCRETE, STATISTICS, builtin
+from posdsl.compiler.language.registry import CRITERIA, DATA, STATISTICS, builtin
 from posdsl.compiler.language.values import Levels, Names, Text, Word
 from posdsl.grammar.diagnostics import Span, SpecError, listing, suggest
 
@@ -43,8 +45,9 @@ def _missing_rule(context: Context, missing: str) -> str:
     if missing not in _MISSING:
         advice = suggest(missing, _MISSING) or f"It is one of {listing(_MISSING)}."
         raise SpecError(f"missing cannot be {missing}", advice=advice)
-    if missing == "pairwise" and context.family != "gaussian":
-        raise SpecError("missing = pairwise applies to family gaussian only", advice="Write missing = drop.")
+    if missing == "pairwise" and not context.has(CONTINUOUS):
+        cause = f"missing = pairwise applies to family {listing(having(CONTINUOUS), joiner='or')} only"
+        raise SpecError(cause, advice="Write missing = drop.")
     return missing
 
 
@@ -53,7 +56,7 @@ def samples(context: Context, path: Text, missing: Word = "drop", centre: bool =
     return Data("samples", context.path(path), _missing_rule(context, missing), centre)
 
 
-@DATA.add("covariance", families=("gaussian",))
+@DATA.add("covariance", families=(CONTINUOUS,))
 def covariance_file(context: Context, path: Text, n: float) -> Data:
     if not 1 <= n < math.inf:
         raise SpecError("n, the number of observations, must be at least 1", advice="Give the size of the sample.")
@@ -62,7 +65,7 @@ def covariance_file(context: Context, path: Text, n: float) -> Data:
 
 @DATA.add()
 def counts(context: Context, path: Text, column: Word = "count", missing: Word = "drop") -> Data:
-    if context.family == "gaussian":
+    if not context.has(DISCRETE):
         advice = "Give a Gaussian model one row for each observation."
         raise SpecError("counts apply to the discrete families only", advice=advice)
     return Data("counts", context.path(path), _missing_rule(context, missing), column=column)
@@ -107,10 +110,10 @@ def cv(context: Context, folds: int = 5, refit: bool = False, seed: int = 0) -> 
     return Selection("", None, "cv", context.span, refit=refit, folds=folds, seed=seed)
 
 
-@builtin(families=DISCRETE)
+@builtin(families=(DISCRETE,))
 def levels(context: Context, variables: Names, order: Levels) -> Declared:
     if len(set(order)) < max(2, len(order)):
         raise SpecError("levels must be distinct, and at least two", advice="List each once, the lowest first.")
-    if context.family != "ordinal" and len(order) != 2:
+    if context.family and len(order) > context.family.most_levels:
         raise SpecError(f"family {context.family} takes two levels", advice="For more, use family ordinal.")
     return Declared(variables, order, context.span)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from posdsl.compiler import limits
+from posdsl.compiler.atoms import Abs, Max, Norm, Pos, SumSquares
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
@@ -83,14 +84,14 @@ def trace(context: Context, X: Value) -> Any:
 def absolute(context: Context, x: Numeric) -> Any:
     if x.atoms and x.nonnegative:
         return x
-    return ex.apply("abs", x, x.shape) if x.side else abs(plain(x))
+    return ex.apply(Abs(), x, x.shape) if x.side else abs(plain(x))
 
 
 @builtin()
 def pos(context: Context, x: Numeric) -> Any:
     if x.atoms and x.nonnegative:
         return x
-    return ex.apply("pos", x, x.shape) if x.side else plain(ex.constant(np.maximum(plain(x), 0.0)))
+    return ex.apply(Pos(), x, x.shape) if x.side else plain(ex.constant(np.maximum(plain(x), 0.0)))
 
 
 @builtin()
@@ -112,7 +113,7 @@ def largest(context: Context, x: Numeric, *more: Numeric) -> Any:
     whole = ex.stack([ex.spread(part, shape) for part in (x, *more)] if more else [x])
     if not whole.side:
         return plain(ex.constant(whole.const.reshape(len(more) + 1 if more else -1, *shape).max(axis=0)))
-    return ex.apply("max", whole, shape) if whole.size else x
+    return ex.apply(Max(), whole, shape) if whole.size else x
 
 
 @builtin("min")
@@ -129,9 +130,9 @@ def norm(context: Context, x: Numeric, p: float = 2.0) -> Any:
     if p == 1 or p == math.inf or x.size == 1:
         combine = total if p == 1 or x.size == 1 else largest
         return combine(context, as_expr(context, absolute(context, x)))
-    return ex.apply("norm", x, (), p) if x.side else float(np.linalg.norm(x.const, p))
+    return ex.apply(Norm(p), x, ()) if x.side else float(np.linalg.norm(x.const, p))
 
 
 @builtin()
 def sum_squares(context: Context, x: Numeric) -> Any:
-    return ex.apply("sum_squares", x, ()) if x.side and x.size else float(x.const @ x.const)
+    return ex.apply(SumSquares(), x, ()) if x.side and x.size else float(x.const @ x.const)

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler.builtins.penalties import PAIRWISE, weighted, weights_on
+from posdsl.compiler.atoms import Abs
+from posdsl.compiler.builtins.penalties import weighted, weights_on
 from posdsl.compiler.builtins.sets import between, clique, wildcard
+from posdsl.compiler.families.base import PAIRWISE
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.expressions import Expr
@@ -18,7 +20,7 @@ from posdsl.compiler.language.values import Choice, Comparison, Constraints, Ent
 from posdsl.grammar.diagnostics import SpecError, listing, spell
 
 
-@builtin(families=PAIRWISE)
+@builtin(families=(PAIRWISE,))
 def paired(context: Context, left: Choice, right: Choice) -> Constraints:
     if all(isinstance(side, str) and not context.is_column(side) for side in (left, right)):
         left, right = _by_pattern(context, left, right)
@@ -74,22 +76,22 @@ def _twins(context: Context) -> Array:
     return context.twins
 
 
-@builtin("left", families=PAIRWISE)
+@builtin("left", families=(PAIRWISE,))
 def left_side(context: Context) -> Names:
     return tuple(context.variables[i] for i in _twins(context)[0])
 
 
-@builtin("right", families=PAIRWISE)
+@builtin("right", families=(PAIRWISE,))
 def right_side(context: Context) -> Names:
     return tuple(context.variables[i] for i in _twins(context)[1])
 
 
-@builtin(families=PAIRWISE)
+@builtin(families=(PAIRWISE,))
 def inside(context: Context) -> EntrySet:
     return clique(context, _twins(context)[0]) | clique(context, _twins(context)[1])
 
 
-@builtin(families=PAIRWISE)
+@builtin(families=(PAIRWISE,))
 def across(context: Context) -> EntrySet:
     return between(context, *_twins(context))
 
@@ -103,13 +105,13 @@ def _with_twins(context: Context, entries: EntrySet | None) -> tuple[EntrySet, E
     return EntrySet(positions[first]), EntrySet(mirrored[first]), first
 
 
-@builtin(families=PAIRWISE)
+@builtin(families=(PAIRWISE,))
 def symmetric(context: Context, on: EntrySet | None = None) -> Constraints:
     ours, theirs, _ = _with_twins(context, on)
     return [Comparison(ex.subtract(context.undirected(ours), context.undirected(theirs)), "==")]
 
 
-@builtin(families=PAIRWISE)
+@builtin(families=(PAIRWISE,))
 def fused(context: Context, rho: Weight, on: EntrySet | None = None) -> Expr:
     if on is None:
         on = EntrySet(packing.diagonal_positions(context.d)) | inside(context) | across(context)
@@ -118,4 +120,4 @@ def fused(context: Context, rho: Weight, on: EntrySet | None = None) -> Expr:
         weights = weights_on(context, rho, on)[first]
     else:
         weights = weights_on(context, rho, ours) / 2 + weights_on(context, rho, theirs) / 2
-    return weighted("abs", ex.subtract(context.undirected(ours), context.undirected(theirs)), weights)
+    return weighted(Abs(), ex.subtract(context.undirected(ours), context.undirected(theirs)), weights)

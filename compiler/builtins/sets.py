@@ -112,7 +112,7 @@ def cycle(context: Context, A: Members) -> EntrySet:
 @builtin()
 def forest(context: Context) -> Forest:
     context.spend(10 * context.d**2)
-    order, parents = graphs.spanning_forest(graphs.sample_correlation(context.sample))
+    order, parents = graphs.spanning_forest(context.space.family.correlation(context.sample))
     children = order[parents[order] >= 0]
     return Forest(np.sort(packing.position(children, parents[children], context.d)))
 

@@ -10,27 +10,25 @@ from __future__ import annotations
 import numpy as np
 
 from posdsl.compiler.certificate.findings import DOMAIN, DUAL, PRIMAL, SLACKNESS, STATIONARITY, Findings
-from posdsl.compiler.certificate.witness import general_feasibility, general_pull
-from posdsl.compiler.forms.general import Multipliers
+from posdsl.compiler.certificate.witness import general_feasibility, with_general_terms
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Classes, Terms
+from posdsl.compiler.forms.plan import Candidate, Classes, Terms
 
 _CHUNK = 16_384  # coordinates at a time, so that the temporaries stay in the cache
 Box = tuple[Array, Array, Array, Array]
 
 
-def first_order(
-    terms: Terms, x: Array, gradient: Array, sizes: Array, forces: Array, multipliers: Multipliers | None
-) -> Findings:
+def first_order(terms: Terms, x: Array, gradient: Array, sizes: Array, forces: Array, witness: Candidate) -> Findings:
     """`sizes` and `forces` are the natural sizes of x and of the gradient, which is used up.
 
-    The gap lacks the smooth part.
+    The candidate's unknowns and multipliers are the witness. The gap lacks the smooth part.
     """
     found = Findings()
     for name in (DOMAIN, PRIMAL, STATIONARITY, DUAL, SLACKNESS):
         found.record(name, 0.0)
     if terms.general:
-        gradient = gradient + general_pull(found, terms.general, x, sizes, forces, multipliers)
+        v, unit = terms.general.extend(x, witness.unknowns), float((sizes * forces).min())
+        gradient = with_general_terms(found, terms.general, v, gradient, sizes, unit, witness.multipliers)
     if (classes := terms.classes) is None:
         found.errors = _separable(found, terms.box, x, gradient, sizes, forces, None)
         return found
@@ -91,10 +89,13 @@ def _fused_multipliers(classes: Classes, target: Array, metric: Array) -> Array:
     return np.clip(pull, -classes.fusion, classes.fusion)
 
 
-def feasibility(found: Findings, name: str, terms: Terms, x: Array, sizes: Array) -> None:
+def feasibility(
+    found: Findings, name: str, terms: Terms, x: Array, sizes: Array, unknowns: Array | None = None
+) -> None:
     """LazyContent under this name how far x is from meeting the constraints."""
     found.record_largest(name, np.maximum(x - terms.ceiling, terms.floor - x) / sizes)
     if terms.classes:
         found.record_largest(name, np.abs(x - x[terms.classes.first][terms.classes.labels]) / sizes)
     if terms.general:
-        general_feasibility(found, name, terms.general, x, sizes)
+        v, natural = terms.general.extend(x, unknowns), terms.general.extend_sizes(sizes)
+        general_feasibility(found, name, terms.general, v, natural)

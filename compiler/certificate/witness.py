@@ -1,73 +1,87 @@
-"""General constraints and penalties, checked with the multipliers that a backend offers. None is trusted."""
+"""General constraints and penalties, checked with the multipliers that a backend offers. None is trusted.
+
+With the Lagrangian of `Multipliers`, and each auxiliary at the value of its atom, the conditions are:
+
+    primal feasibility        each row holds, and each argument is in its atom's domain
+    dual feasibility          the multiplier of an inequality is not negative, and nor is any weight t
+    complementary slackness   an inequality binds or has no multiplier, and each y is a subgradient of t f
+    stationarity              the gradient in the unknowns is zero; that in x is left to the caller
+
+A row is measured against its largest summand, and a multiplier by what it adds to the objective over that distance.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
 from posdsl.compiler.certificate.findings import DUAL, PRIMAL, SLACKNESS, STATIONARITY, Findings
-from posdsl.compiler.forms.general import Epigraph, General, Multipliers, row_sizes
+from posdsl.compiler.forms.general import Block, General, Multipliers, row_sizes
 from posdsl.compiler.forms.packing import Array
 
 
-def _record_row(found: Findings, name: str, general: General, residuals: Array) -> None:
+def _record(found: Findings, name: str, general: General, owners: Array, residuals: Array) -> None:
     if len(residuals):
-        row = int(residuals.argmax())
-        found.record(name, residuals[row], general.spans[general.owners[row]].where)
+        worst = int(residuals.argmax())
+        found.record(name, residuals[worst], general.spans[owners[worst]].where)
 
 
-def general_feasibility(found: Findings, name: str, general: General, x: Array, sizes: Array) -> None:
-    values = (general.A @ general.extend(x) + general.b) / row_sizes(general.A, general.extend_sizes(sizes))
-    _record_row(found, name, general, np.where(general.equal, np.abs(values), values))
+def general_feasibility(found: Findings, name: str, general: General, v: Array, natural: Array) -> None:
+    values = (general.A @ v + general.b) / row_sizes(general.A, natural)
+    _record(found, name, general, general.owners, np.where(general.equal, np.abs(values), values))
+    for block in general.blocks:
+        _record(found, name, general, block.owners, block.atom.violation(block.argument(v) / block.units(natural)))
 
 
-def general_pull(
-    found: Findings, general: General, x: Array, sizes: Array, forces: Array, multipliers: Multipliers | None
+def _usable(general: General, offered: Multipliers | None) -> Multipliers:
+    """Zeros, in place of multipliers that are missing or do not fit."""
+    shapes = [(block.count, block.width) for block in general.blocks]
+    if offered and len(offered.rows) == len(general.b) and [Y.shape for Y in offered.blocks] == shapes:
+        return offered
+    return Multipliers(np.zeros(len(general.b)), tuple(np.zeros(shape) for shape in shapes))
+
+
+def with_general_terms(
+    found: Findings, general: General, v: Array, gradient: Array, sizes: Array, unit: float, offered: Multipliers | None
 ) -> Array:
-    """LazyContent the conditions on the multipliers, and return what they add to the gradient in x."""
-    general_feasibility(found, PRIMAL, general, x, sizes)
-    if multipliers is None or len(multipliers.rows) != len(general.b) or len(multipliers.cones) != len(general.cones):
-        multipliers = Multipliers(np.zeros(len(general.b)), tuple((0.0, 0 * c.const) for c in general.cones))
-    v, natural = general.extend(x), general.extend_sizes(sizes)
-    unit = float((sizes * forces).min())  # of the objective
-    scale = row_sizes(general.A, natural)
-    values, weights = general.A @ v + general.b, multipliers.rows
-    _record_row(found, DUAL, general, np.where(general.equal, 0.0, -weights * scale / unit))
-    _record_row(
-        found, SLACKNESS, general, np.where(general.equal, 0.0, np.minimum(weights * scale / unit, -values / scale))
+    """Record the conditions on the multipliers, and return the smooth part's gradient in x with theirs added.
+
+    `sizes` are the natural sizes of x, and `unit` is that of the objective.
+    """
+    natural, multipliers = general.extend_sizes(sizes), _usable(general, offered)
+    general_feasibility(found, PRIMAL, general, v, natural)
+    values, scale = general.A @ v + general.b, row_sizes(general.A, natural)
+    prices = np.where(general.equal, 0.0, multipliers.rows * scale / unit)
+    _record(found, DUAL, general, general.owners, -prices)
+    _record(found, SLACKNESS, general, general.owners, np.minimum(prices, -values / scale))
+    found.gap -= float(multipliers.rows @ values)
+
+    pull = general.pull(multipliers)
+    for block, Y in zip(general.blocks, multipliers.blocks, strict=True):
+        _check_block(found, general, block, v, natural, Y / unit, pull[block.outputs] / unit)
+        t = np.maximum(pull[block.outputs], 0.0)
+        paid = t @ v[block.outputs] + block.atom.conjugate(Y, t).sum()
+        found.gap += float(paid - np.vdot(Y, block.argument(v)))
+    if len(general.unknowns):
+        unbalanced = pull[general.in_unknowns]
+        if general.hidden is not None:
+            unbalanced[general.hidden] -= gradient
+        summands = np.abs(general.cost[general.in_unknowns])
+        found.record(
+            STATIONARITY, (np.abs(unbalanced) / (unit / natural[general.in_unknowns] + summands)).max(), "an unknown"
+        )
+    return gradient + pull[: general.size]
+
+
+def _check_block(found: Findings, general: General, block: Block, v: Array, natural: Array, Y: Array, t: Array) -> None:
+    """Y and t are in units of the objective. Where Y is large, its errors are measured against it."""
+    units = block.units(natural)
+    Y, t = Y * units, t * natural[block.outputs]
+    scale = 1 + np.abs(Y).max(axis=1)
+    Y, t = Y / scale[:, None], t / scale
+    _record(found, DUAL, general, block.owners, -t)
+    t = np.maximum(t, 0.0)
+    nearest = block.atom.dual_point(Y, t)
+    _record(found, DUAL, general, block.owners, np.abs(Y - nearest).max(axis=1))
+    _record(
+        found, SLACKNESS, general, block.owners, block.atom.subgradient_error(block.argument(v) / units, nearest, t)
     )
-    found.gap -= float(weights @ values)
-    pull = general.cost + general.A.T @ weights
-    heft = np.abs(general.cost) + abs(general.A).T @ np.abs(weights)
-    for cone, (bound, vector) in zip(general.cones, multipliers.cones, strict=True):
-        _check_cone(found, cone, v, natural, unit, bound, vector)
-        pull += cone.matrix.T @ vector
-        pull[cone.outputs] -= bound
-    for epigraph in general.epigraphs:
-        at = epigraph.outputs
-        unbalanced = np.abs(pull[at]) / (unit / natural[at] + heft[at])
-        found.record(STATIONARITY, unbalanced.max(initial=0.0), epigraph.span.where)
-    return pull[: len(x)]
-
-
-def _check_cone(
-    found: Findings, cone: Epigraph, v: Array, natural: Array, unit: float, bound: float, vector: Array
-) -> None:
-    """`vector` must be `bound` times a subgradient of the atom at its argument."""
-    u, value, where = cone.matrix @ v + cone.const, float(v[cone.outputs][0]), cone.span.where
-    size = float(row_sizes(cone.matrix, natural).max())
-    force = unit / size + np.abs(vector).max()
-    found.record(DUAL, -bound * natural[cone.outputs][0] / unit, where)
-    if cone.kind == "sum_squares":
-        found.record(SLACKNESS, np.abs(vector - 2 * bound * u).max() / force, where)
-        return
-    top = np.abs(vector).max() or 1.0
-    found.record(DUAL, (top * np.linalg.norm(vector / top, cone.p / (cone.p - 1)) - bound) / force, where)
-    if value > 0 and bound > 0:
-        # The map from one side to the other is Lipschitz in one direction only, unless p = 2.
-        if cone.p >= 2:
-            error = np.abs(vector - bound * np.sign(u) * np.abs(u / value) ** (cone.p - 1)).max() / force
-        else:
-            aligned = np.sign(vector) * np.minimum(np.abs(vector / bound), 2.0) ** min(1 / (cone.p - 1), 500)
-            error = min(np.abs(u - value * aligned).max() / size, bound / force)
-        found.record(SLACKNESS, min(value / size, error), where)
-    found.gap += bound * value - float(vector @ u)

@@ -1,7 +1,7 @@
 """Convex expressions in the coordinates of one side, and the DCP rules.
 
-An expression is a vector of affine functions of the coordinates and of the outputs of atoms. Every
-atom is convex, so an expression is convex where its atoms have non-negative coefficients. The
+An expression is a vector of affine functions of the coordinates, the unknowns and the outputs of atoms.
+Every atom is convex, so an expression is convex where its atoms have non-negative coefficients. The
 coefficients are held as arrays of (row, column, value), however many entries there are.
 """
 
@@ -15,11 +15,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
+from posdsl.compiler.atoms import Atom, Monotonicity, Sign
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.limits import MOST_COEFFICIENTS, MOST_DEPTH
 from posdsl.grammar.diagnostics import SpecError
 
-ATOM = 1 << 32  # the columns of an atom's outputs start at a multiple of this; lower ones are coordinates
+# Columns below UNKNOWN are coordinates, and those from there to ATOM are unknowns.
+UNKNOWN = 3 << 30
+ATOM = 1 << 32  # the columns of each use of an atom start at a multiple of this
+FREE = "free"  # the side of an expression that reads unknowns, and no parameter
 _numbers = itertools.count(1)
 _NONE = np.empty(0, dtype=np.int64)
 _FIRST, _ZERO, _ONE = (np.broadcast_to(value, 1) for value in (0, 0.0, 1.0))  # read-only, and shared by single entries
@@ -33,7 +37,7 @@ class Expr:
     vals: Array
     const: Array
     side: str = ""
-    atoms: tuple[Atom, ...] = ()  # those whose outputs appear in cols
+    atoms: tuple[Applied, ...] = ()  # those whose outputs appear in cols
 
     @property
     def size(self) -> int:
@@ -51,30 +55,31 @@ class Expr:
     def nonnegative(self) -> bool:
         """Whether the form alone shows that no entry can be negative."""
         signs = (self.cols >= ATOM).all() and (self.vals >= 0).all() and (self.const >= 0).all()
-        return bool(signs) and all(atom.nonnegative for atom in self.atoms)
+        return bool(signs) and all(use.nonnegative for use in self.atoms)
 
     def matrix(self, width: int = 1 << 62) -> sparse.csr_array:
         """The coefficients, with repeated entries added up and zeros left out."""
         matrix = sparse.csr_array((np.array(self.vals), (self.rows, self.cols)), shape=(self.size, width))
+        matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Atom:
-    """A convex function of an expression.
+class Applied:
+    """An atom at work on an expression. Output k reads the rows k, k + outputs, k + 2 outputs, ... of the argument."""
 
-    `abs` and `pos` act entry by entry. `max` gives the largest entry of each group of rows, where
-    row r is in group r % outputs. `norm` (with 1 < p < inf) and `sum_squares` give one number.
-    """
-
-    kind: str
+    atom: Atom
     argument: Expr
     outputs: int
-    p: float = 2.0
-    nonnegative: bool = True
-    depth: int = 1  # of atoms inside one another
+    nonnegative: bool
+    depth: int  # of atoms inside one another
     start: int = field(default_factory=lambda: next(_numbers) * ATOM)
+
+    @property
+    def width(self) -> int:
+        """The number of elements that each output reads."""
+        return self.argument.size // self.outputs
 
 
 def constant(value: float | Array) -> Expr:
@@ -132,6 +137,8 @@ def _check_room(parts: Sequence[Expr]) -> None:
 
 def _merge(parts: Sequence[Expr], shape: tuple[int, ...], rows: list[Array], const: Array) -> Expr:
     sides = {part.side for part in parts} - {""}
+    if len(sides) > 1:
+        sides.discard(FREE)
     if len(sides) > 1:
         raise SpecError(
             "this model is not mixed convex: one expression holds both canonical and mean parameters",
@@ -197,43 +204,62 @@ def take(expr: Expr, picks: Array) -> Expr:
     return Expr(picks.shape, rows, cols, part.data, expr.const[picks.ravel()], expr.side, expr.atoms)
 
 
-def apply(kind: str, argument: Expr, shape: tuple[int, ...], p: float = 2.0) -> Expr:
-    """An atom of the argument, where the DCP rules show it to be convex."""
-    if not np.isfinite(argument.vals).all() or not np.isfinite(argument.const).all():
+def part(expr: Expr, marks: Array, atoms: tuple[Applied, ...]) -> Expr:
+    """The expression with only the marked coefficients, which read these atoms."""
+    if marks.all() and len(atoms) == len(expr.atoms):
+        return expr
+    return Expr(expr.shape, expr.rows[marks], expr.cols[marks], expr.vals[marks], expr.const, expr.side, atoms)
+
+
+def apply(atom: Atom, argument: Expr, shape: tuple[int, ...]) -> Expr:
+    """An atom of the argument, where the DCP rules show it to be convex. Its outputs fill the shape."""
+    if argument.side and not (np.isfinite(argument.vals).all() and np.isfinite(argument.const).all()):
         raise SpecError("inf cannot stand inside this function", advice="Multiply outside it.")
-    if kind not in ("pos", "max") and not argument.convex and negate(argument).nonnegative:
-        argument = negate(argument)
-    monotone = kind in ("pos", "max") or argument.nonnegative
-    if not argument.convex or not (monotone or argument.concave):
-        advice = (
-            "max and pos take convex arguments, min and neg concave ones, and the rest affine or non-negative ones."
-        )
-        raise SpecError("the DCP rules cannot show that this is convex or concave", advice=advice)
-    depth = 1 + max((atom.depth for atom in argument.atoms), default=0)
+    if not (outputs := math.prod(shape)):
+        return Expr(shape, _NONE, _NONE, np.empty(0), np.empty(0), argument.side)
+    if not argument.side:
+        return constant(atom.value(argument.const.reshape(-1, outputs).T).reshape(shape))
+    argument = _as_argument(atom, argument) if argument.atoms else argument
+    depth = 1 + max((use.depth for use in argument.atoms), default=0)
     if depth > MOST_DEPTH:
         cause = f"functions are nested more than {MOST_DEPTH} deep, which is the limit"
         raise SpecError(cause, advice="Give max and min all their arguments at once.")
-    atom = Atom(kind, argument, math.prod(shape), p, kind != "max" or argument.nonnegative, depth)
-    outputs = coordinates(atom.start + np.arange(atom.outputs).reshape(shape), argument.side)
-    return replace(outputs, atoms=(atom,))
+    nonnegative = atom.sign is Sign.NONNEGATIVE or (atom.sign is Sign.OF_ARGUMENT and argument.nonnegative)
+    use = Applied(atom, argument, outputs, nonnegative, depth)
+    if outputs == 1:
+        return Expr(shape, _FIRST, np.array([use.start]), _ONE, _ZERO, argument.side, (use,))
+    each = np.arange(outputs)
+    return Expr(shape, each, use.start + each, _filled(1.0, outputs), _filled(0.0, outputs), argument.side, (use,))
 
 
-def atoms_under(*exprs: Expr) -> list[Atom]:
-    """Every atom in the expressions, each after those in its argument."""
-    found: set[Atom] = set()
-    waiting = [atom for expr in exprs for atom in expr.atoms]
+def _as_argument(atom: Atom, argument: Expr) -> Expr:
+    """The rule of composition: an argument is affine, or it is convex and the atom increases along it."""
+    reads_size = atom.monotonicity is Monotonicity.IN_SIZE
+    if reads_size and not argument.convex and negate(argument).nonnegative:
+        argument = negate(argument)
+    increases = atom.monotonicity is Monotonicity.INCREASING or (reads_size and argument.nonnegative)
+    if not argument.convex or not (increases or argument.concave):
+        advice = (
+            "max and pos take convex arguments, min and neg concave ones, functions of a matrix affine ones, "
+            "and the rest affine or non-negative ones."
+        )
+        raise SpecError("the DCP rules cannot show that this is convex or concave", advice=advice)
+    return argument
+
+
+def atoms_under(*exprs: Expr) -> list[Applied]:
+    """Every use of an atom in the expressions, each after those in its argument."""
+    found: set[Applied] = set()
+    waiting = [use for expr in exprs for use in expr.atoms]
     while waiting:
-        atom = waiting.pop()
-        if atom not in found:
-            found.add(atom)
-            waiting += atom.argument.atoms
-    return sorted(found, key=lambda atom: atom.start)
+        use = waiting.pop()
+        if use not in found:
+            found.add(use)
+            waiting += use.argument.atoms
+    return sorted(found, key=lambda use: use.start)
 
 
 def linear_parts(expr: Expr) -> list[Expr]:
     """The linear functions of the coordinates through which the expression depends on them."""
-    parts = []
-    for part in [expr, *(atom.argument for atom in atoms_under(expr))]:
-        keep = part.cols < ATOM if part.atoms else slice(None)
-        parts.append(Expr((part.size,), part.rows[keep], part.cols[keep], part.vals[keep], part.const, part.side))
-    return parts
+    wholes = [expr, *(use.argument for use in atoms_under(expr))]
+    return [replace(part(whole, whole.cols < UNKNOWN, ()), shape=(whole.size,)) for whole in wholes]

@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from posdsl.compiler.families.discrete.contrasts import to_moments
 from posdsl.compiler.forms.expressions import Expr
 from posdsl.compiler.forms.general import General, Multipliers
-from posdsl.compiler.forms.packing import Array, pack
-from posdsl.compiler.forms.spaces import CANONICAL, GaussianSpace, Level, Space, TableSpace
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.spaces import CANONICAL, Level, Space
 from posdsl.grammar.diagnostics import Span
+
+if TYPE_CHECKING:
+    from posdsl.compiler.families.base import Family
 
 PENALTY = "+"
 
@@ -146,11 +148,20 @@ class Terms:
         curved = self.general is not None and not self.general.linear
         return not (self.penalised or one_sided.any() or curved or self.supermodular)
 
+    @property
+    def hidden(self) -> Array | None:
+        """Under `latent`, which of the unknowns the likelihood takes from each coordinate."""
+        return self.general.hidden if self.general else None
+
     def slopes(self) -> tuple[Array, Array]:
         return far_slopes(*self.box)
 
-    def penalty(self, x: Array) -> float:
-        general = float(self.general.cost @ self.general.extend(x)) if self.general else 0.0
+    def observed(self, x: Array, unknowns: Array) -> Array:
+        """The parameter that the likelihood reads: x, less any hidden part."""
+        return x if self.hidden is None or not len(unknowns) else x - unknowns[self.hidden]
+
+    def penalty(self, x: Array, unknowns: Array | None = None) -> float:
+        general = float(self.general.cost @ self.general.extend(x, unknowns)) if self.general else 0.0
         return self.merged.penalty(x[self.merged.first]) + general
 
     def spans_at(self, *positions: int) -> list[Span]:
@@ -165,7 +176,8 @@ class Terms:
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One convex program. On the mean side, `anchor` is the canonical estimate of step 1.
+    """One convex program. On the mean side, `anchor` is the canonical parameter of the distribution that step 1 found,
+    and `kept` are that step's terms, which the estimate must still meet with the unknowns at `kept_unknowns`.
 
     `escape` is for a table whose estimate has zeros. It is positive on those cells and zero on the rest,
     and log p may fall by any multiple of it without breaking a constraint. In step 2 it only marks the zeros.
@@ -177,6 +189,12 @@ class Step:
     sample: Sample
     anchor: Array = field(default_factory=lambda: np.empty(0))
     escape: Array | None = None
+    kept: Terms | None = None
+    kept_unknowns: Array = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def family(self) -> Family:
+        return self.space.family
 
     @cached_property
     def support(self) -> Array | None:
@@ -184,10 +202,8 @@ class Step:
 
     @cached_property
     def statistic(self) -> Array:
-        """The sample's moments in a discrete family."""
-        if isinstance(self.space, TableSpace):
-            return to_moments(self.sample.table, self.space.shape)
-        return pack(self.sample.matrices[0])
+        """The sample's moments, one for each coordinate."""
+        return self.family.statistic(self)
 
     @property
     def number(self) -> int:
@@ -196,17 +212,16 @@ class Step:
     @cached_property
     def matrices(self) -> tuple[Array, ...]:
         """The data of a Gaussian step: S, or in step 2 the K of step 1."""
-        if self.side != CANONICAL and isinstance(self.space, GaussianSpace):
-            return self.space.matrices(self.anchor)
-        return self.sample.matrices
+        return self.sample.matrices if self.side == CANONICAL else self.space.matrices(self.anchor)
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A backend's answer: the step's variable for a Gaussian, and the canonical parameter otherwise.
+    """A backend's answer, not yet checked: the step's variable for a Gaussian, and the canonical parameter otherwise.
 
-    The multipliers are a witness for the general constraints and the imsets. `state` is the
-    backend's own, for a warm start. `drift` is its last move, which shows the way where no optimum exists.
+    The unknowns and the multipliers are a witness for the general terms and the imsets.
+    `state` is the backend's own, for a warm start. `drift` is its last move, which shows the way
+    where no optimum exists. A `foreign` answer is a user's, in the form that `Family.from_foreign` takes.
     """
 
     x: Array
@@ -216,6 +231,8 @@ class Candidate:
     state: Any = None
     drift: Array | None = None
     other: Array | None = None  # once certified: the inverse, or the moments, or the table
+    unknowns: Array = field(default_factory=lambda: np.empty(0))  # as `General.unknowns` lists them
+    foreign: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,6 +268,20 @@ class Selection:
 
 
 @dataclass(frozen=True, eq=False)
+class Unknown:
+    """What one call of `unknown` made: the spec's number for each element, and the labels along each axis.
+
+    `name` is that of its `let`. `group` is its group's, if there is one such unknown in each.
+    """
+
+    name: str
+    numbers: Array
+    labels: tuple[tuple[str, ...], ...]
+    span: Span
+    group: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Plan:
     """The terms of step 1, and of step 2 if there is one.
 
@@ -267,3 +298,5 @@ class Plan:
     selections: tuple[Selection, ...] = ()
     twins: Array | None = None  # the left variables and the right ones, as two rows
     flips: Array | None = None  # which variables signed MTP2 flips
+    unknowns: tuple[Unknown, ...] = ()
+    estimators: Mapping[str, Span] = field(default_factory=dict)  # the statements that choose how to estimate

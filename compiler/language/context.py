@@ -12,11 +12,12 @@ from typing import Protocol
 import numpy as np
 
 from posdsl.compiler import limits
+from posdsl.compiler.families.base import Family
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Choices, Sample, SearchRequest
-from posdsl.compiler.forms.spaces import CANONICAL, DirectedSpace, Space
+from posdsl.compiler.forms.plan import Choices, Sample, SearchRequest, Unknown
+from posdsl.compiler.forms.spaces import CANONICAL, Space
 from posdsl.compiler.language.values import EntrySet, Included, Symbol
 from posdsl.grammar.diagnostics import Span, SpecError, listing, spell, suggest
 
@@ -44,7 +45,7 @@ class Context:
     files: Files
     span: Span  # of the statement in hand
     folder: Path = field(default=Path(), kw_only=True)  # of the spec itself
-    family: str = ""
+    family: Family | None = None
     columns: Collection[str] | None = ()
     variables: tuple[str, ...] = ()
     known_space: Space | None = None
@@ -65,6 +66,9 @@ class Context:
     assumed_groups: dict[str, int] = field(default_factory=dict)  # where there are no data to name them
     calls: dict[Span, dict[int, Span]] = field(default_factory=dict)  # what led to each line of a definition, by depth
     dags: list[tuple[Array, Span]] = field(default_factory=list)
+    estimators: dict[str, Span] = field(default_factory=dict)
+    unknowns: list[Unknown] = field(default_factory=list)
+    hidden: dict[int, Array] = field(default_factory=dict)  # the unknowns of `latent`, by group
 
     @property
     def space(self) -> Space:
@@ -86,6 +90,10 @@ class Context:
     @cached_property
     def _indices(self) -> dict[str, int]:
         return {name: i for i, name in enumerate(self.variables)}
+
+    def has(self, trait: str) -> bool:
+        """Whether the family has this trait."""
+        return self.family is not None and self.family.has(trait)
 
     def is_column(self, name: str) -> bool:
         return self.columns is not None and name in self.columns
@@ -134,18 +142,14 @@ class Context:
 
     def coordinates(self, symbol: Symbol, positions: Array) -> ex.Expr:
         """These entries of a symbol, in its group or in the current one."""
-        if symbol.name == "K" and self.directed and isinstance(self.space, DirectedSpace):
-            cause = "this model is not convex: a directed model is convex in Lambda, and cannot also restrict K"
-            advice = f"The model is directed by {self.directed.where}. Put the constraint on Lambda[child, parent]."
-            raise SpecError(cause, advice=advice, related=[self.directed])
         self.spend(positions.size)
         group = self.current_group() if symbol.group is None else symbol.group
-        return ex.coordinates(positions + group * packing.packed_size(self.d) if group else positions, symbol.side)
+        return self.space.read(symbol.name, symbol.side, positions, group)
 
     def on_side(self, side: str, entries: EntrySet) -> ex.Expr:
-        """These entries of the family's own matrix on one side."""
-        return self.coordinates(Symbol(self.space.symbols[side], side), entries.positions)
+        """These entries of the family's own coordinates, in which the diagonal of an Ising model is h."""
+        return self.coordinates(Symbol("", side), entries.positions)
 
     def undirected(self, entries: EntrySet) -> ex.Expr:
-        """These entries of K or J."""
-        return self.coordinates(Symbol("K" if self.family == "gaussian" else "J", CANONICAL), entries.positions)
+        """These entries of K, or of the canonical coordinates that stand in its place."""
+        return self.coordinates(Symbol("K", CANONICAL), entries.positions)

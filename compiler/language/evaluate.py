@@ -60,7 +60,7 @@ def force(context: Context, lazy: Lazy, fits: int = ANYTHING) -> Any:
 
 
 def call(context: Context, builtin: Builtin, arguments: Sequence[syntax.Node], scope: Scope) -> Any:
-    if context.family and context.family not in builtin.families:
+    if context.family and not builtin.suits(context.family):
         advice = f"It belongs to family {listing(builtin.families, joiner='or')}."
         raise SpecError(f"{builtin.name} has no meaning in family {context.family}", advice=advice)
     if not arguments and not builtin.required:
@@ -138,7 +138,7 @@ def _call(context: Context, node: syntax.Call, scope: Scope, fits: int) -> Any:
     if name in BUILTINS and not _hides(scope, name):
         return call(context, BUILTINS[name], node.arguments, scope)
     value = evaluate(context, node.function, scope)
-    if isinstance(value, Symbol) and value.name in ("K", "Sigma"):
+    if isinstance(value, Symbol) and BUILTINS[value.name].named:
         return call(context, BUILTINS[value.name], node.arguments, scope)
     raise SpecError(f"{describe(value)} cannot be called", advice="An index takes square brackets.")
 
@@ -146,7 +146,7 @@ def _call(context: Context, node: syntax.Call, scope: Scope, fits: int) -> Any:
 def _hides(scope: Scope, name: str) -> bool:
     """A number cannot be called, so `param lasso = 1` leaves lasso(...) as it was."""
     entry = scope.find(name)
-    return entry is not None and (isinstance(entry.value, Defined) or name in ("K", "Sigma"))
+    return entry is not None and (isinstance(entry.value, Defined) or BUILTINS[name].is_parameter)
 
 
 def _index(context: Context, node: syntax.Index, scope: Scope, fits: int) -> Any:

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler.forms.spaces import DiscreteSpace, Level, label
+from posdsl.compiler.families.discrete.family import discrete
+from posdsl.compiler.forms.spaces import Level, label
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.operators import COMPARISONS
 from posdsl.compiler.language.values import Event, mismatch
@@ -50,8 +51,7 @@ def event(context: Context, node: syntax.Node, operand: Callable[[syntax.Node], 
 
 def combine(context: Context, events: list[Event], how: Any) -> Event:
     members = tuple(sorted({v for variables, _ in events for v in variables}))
-    if context.family == "ising":
-        require_pairwise(members)
+    discrete(context.space).check_members(members)
     result = None
     for variables, cells in events:
         spread = cells.reshape([len(levels_of(context, v)) if v in variables else 1 for v in members])
@@ -59,15 +59,8 @@ def combine(context: Context, events: list[Event], how: Any) -> Event:
     return members, np.asarray(result)
 
 
-def require_pairwise(members: tuple[int, ...]) -> None:
-    if len(members) > 2:
-        advice = "The parameters of an Ising model concern two variables at most. For more, use family binary."
-        raise SpecError(f"this involves {len(members)} variables", advice=advice)
-
-
 def levels_of(context: Context, i: int) -> tuple[Level, ...]:
-    assert isinstance(context.space, DiscreteSpace)
-    return context.space.levels[i]
+    return discrete(context.space).levels[i]
 
 
 def same_levels(context: Context, i: int, j: int) -> None:
@@ -85,7 +78,7 @@ def _rank(context: Context, name: str, levels: tuple[Level, ...], value: Level, 
         return float(value == 1) if sign in ("==", "!=") else 0.5
     if (rank := find_label(value, levels)) >= 0:
         return rank
-    if context.family == "ising" and value in (-1.0, 1.0) and find_label(1.0, levels) != 0:
+    if value in discrete(context.space).states and find_label(1.0, levels) != 0:
         return float(value == 1)  # the states themselves, unless the data call the lower one 1
     numbers = [level for level in levels if isinstance(level, float)]
     if isinstance(value, float) and sign not in ("==", "!=") and tuple(sorted(numbers)) == levels:

@@ -28,7 +28,7 @@ def unknown(context: Context, name: str, scope: Scope, is_variable: bool) -> Spe
             return recursion(name, later.span)
         return SpecError(f"{name} is used before it is defined", advice="Define it first.", related=[later.span])
     columns = list(context.columns or ())
-    others = [*scope.known(), *(n for n, b in BUILTINS.items() if not context.family or context.family in b.families)]
+    others = [*scope.known(), *(n for n, b in BUILTINS.items() if not context.family or b.suits(context.family))]
     if not is_variable:
         advice = suggest(name, [*columns, *others]) or "It is neither a column nor a built-in. Define it with let."
         return SpecError(f"unknown name {name}", advice=advice)

@@ -10,7 +10,6 @@ from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.expressions import Expr
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.spaces import DirectedSpace
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.values import Dag, EntrySet, Symbol, describe, mismatch
 from posdsl.grammar.diagnostics import SpecError
@@ -40,14 +39,6 @@ def as_expr(context: Context, value: Any) -> Expr:
     return value
 
 
-def matrix_ends(context: Context, entries: EntrySet) -> tuple[Array, Array]:
-    """The row and the column of each entry; in a directed model, the child and the parent."""
-    i, j = packing.ends(entries.positions, context.d)
-    if isinstance(context.space, DirectedSpace):
-        return np.where(context.space.arcs[j, i], j, i), np.where(context.space.arcs[j, i], i, j)
-    return i, j
-
-
 def index(context: Context, target: Any, items: list[Any]) -> Any:
     if not isinstance(target, Symbol | Expr | np.ndarray):
         raise SpecError(f"{describe(target)} cannot be indexed", advice="A call takes round brackets.")
@@ -57,7 +48,7 @@ def index(context: Context, target: Any, items: list[Any]) -> Any:
             i, j = sorted(map(context.index, items))  # the commonest case, without the cost of arrays
             return context.coordinates(target, np.array(packing.diagonal_positions(context.d).item(i) + j - i))
         if not is_vector and len(items) == 1:
-            return _on_set(context, target, as_entries(context, items[0]))
+            return context.coordinates(target, as_entries(context, items[0]).positions)
     elif target.shape in ((context.d,), (context.d, context.d)):
         is_vector = len(target.shape) == 1
     else:
@@ -70,7 +61,7 @@ def index(context: Context, target: Any, items: list[Any]) -> Any:
     if is_vector:
         rows = cols = _variables(context, items[0])
     elif len(items) == 1:
-        rows, cols = matrix_ends(context, as_entries(context, items[0]))
+        rows, cols = context.space.ends(as_entries(context, items[0]).positions)
     else:
         rows, cols = _variables(context, items[0]), _variables(context, items[1])
         rows = rows[:, None] if rows.ndim and cols.ndim else rows
@@ -94,19 +85,9 @@ def _variables(context: Context, item: Any) -> Array:
     return context.indices(item)
 
 
-def _on_set(context: Context, symbol: Symbol, entries: EntrySet) -> Expr:
-    if context.family == "ising":
-        return _entries(context, symbol, *packing.ends(entries.positions, context.d))
-    return context.coordinates(symbol, entries.positions)
-
-
 def _entries(context: Context, symbol: Symbol, rows: Array, cols: Array) -> Expr:
-    positions, space = np.asarray(packing.position(rows, cols, context.d)), context.space
-    if symbol.name == "Lambda" and isinstance(space, DirectedSpace):
-        if not positions.ndim and space.arcs[cols, rows]:
-            context.note(f"In {context.span.where}, Lambda is read against an arc and is zero: the child comes first.")
-        positions = np.where(space.arcs[rows, cols], positions, -1)
-    if context.family == "ising" and not symbol.is_vector:  # the diagonal of J is 0, and that of Xi is 1
-        expr = context.coordinates(symbol, np.where(rows == cols, -1, positions))
-        return ex.add(expr, ex.constant((rows == cols) * float(symbol.name == "Xi")))
+    positions = context.space.positions(symbol.name, rows, cols)
+    if not positions.ndim and positions < 0 <= context.space.positions(symbol.name, cols, rows):
+        fault = f"{symbol.name} is read against an arc and is zero"
+        context.note(f"In {context.span.where}, {fault}: the child comes first.")
     return context.coordinates(symbol, positions)

@@ -11,12 +11,14 @@ from typing import Any
 
 from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Data, Statistic
+from posdsl.compiler.families.base import CONTINUOUS, GROUPED, Family
+from posdsl.compiler.families.catalogue import FAMILIES, having
 from posdsl.compiler.language.context import Context, Files
 from posdsl.compiler.language.evaluate import call, convert, evaluate
 from posdsl.compiler.language.faults import at_statement, located
-from posdsl.compiler.language.registry import DATA, FAMILIES, STATISTICS, Registry
+from posdsl.compiler.language.registry import DATA, STATISTICS, Registry
 from posdsl.compiler.language.scope import Scope, declare, is_call_of
-from posdsl.compiler.language.structure import check_blocks, is_directed
+from posdsl.compiler.language.structure import check_blocks, is_directed, states
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import LibraryError, PosdslError, Source, Span, SpecError, listing, suggest
 from posdsl.grammar.parser import collector_paused, parse
@@ -54,7 +56,9 @@ class Program:
     def may_be_directed(self) -> bool:
         return is_directed(self.statements)
 
-    def context(self, family: str = "", columns: Collection[str] | None = (), variables: Sequence[str] = ()) -> Context:
+    def context(
+        self, family: Family | None = None, columns: Collection[str] | None = (), variables: Sequence[str] = ()
+    ) -> Context:
         context = Context(self.files, self.start, family, columns, tuple(variables), folder=self.source.folder)
         context.may_be_directed = self.may_be_directed
         return context
@@ -117,7 +121,7 @@ class Outline:
     """What decides how the data are read."""
 
     program: Program
-    family: str
+    family: Family
     data: Data | None
     statistic: Statistic
     groups: str | None
@@ -154,20 +158,22 @@ def read_outline(program: Program, params: Mapping[str, float] | None = None) ->
     scopes = {statement: scope for statement, scope in scoped if isinstance(statement, syntax.Directive)}
     lines = program.directives
     if "family" not in lines:
-        advice = f"Start with `family gaussian`, or with {listing(FAMILIES[1:], joiner='or')}."
+        advice = f"Start with `family gaussian`, or with {listing(list(FAMILIES)[1:], joiner='or')}."
         kinds = [type(statement) for statement in program.statements]
         if syntax.Definition in kinds and set(kinds) <= {syntax.Definition, syntax.Binding}:
             count, name = kinds.count(syntax.Definition), Path(program.source.name).name
             cause = f"a library of {count} definition{'s' * (count > 1)}, with no family"
             raise LibraryError(cause, program.start, f'Use it from a spec that says: include "{name}"')
         raise SpecError("the spec names no family", program.start, advice)
-    family = context.family = convert(context, lines["family"].value, Scope({}), "Word")
-    if family not in FAMILIES:
-        advice = suggest(family, FAMILIES) or f"The families are {listing(FAMILIES)}."
-        raise SpecError(f"there is no family {family}", lines["family"].value.span, advice)
-    for keyword in ("statistic", "groups"):
-        if keyword in lines and family != "gaussian":
-            raise SpecError(f"`{keyword}` applies to family gaussian only", lines[keyword].span, "Remove this line.")
+    name = convert(context, lines["family"].value, Scope({}), "Word")
+    if name not in FAMILIES:
+        advice = suggest(name, FAMILIES) or f"The families are {listing(FAMILIES)}."
+        raise SpecError(f"there is no family {name}", lines["family"].value.span, advice)
+    family = context.family = FAMILIES[name].stated(lambda builtin: states(program.statements, builtin))
+    for keyword, trait in (("statistic", CONTINUOUS), ("groups", GROUPED)):
+        if keyword in lines and not family.has(trait):
+            cause = f"`{keyword}` applies to family {listing(having(trait), joiner='or')} only"
+            raise SpecError(cause, lines[keyword].span, "Remove this line.")
     data, statistic, groups = None, Statistic("covariance"), None
     if line := lines.get("data"):
         context.span, name = line.span, syntax.as_call(line.value)[0]

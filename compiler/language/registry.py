@@ -2,6 +2,7 @@
 
 A built-in is a function of the context and its arguments. Its signature is its syntax: the names and
 defaults are those that a spec uses, and each annotation says how `arguments.py` converts the value.
+Its docstring is its documentation for users.
 """
 
 from __future__ import annotations
@@ -12,9 +13,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
-FAMILIES = ("gaussian", "ising", "binary", "ordinal")
-TABLES = ("binary", "ordinal")
-DISCRETE = ("ising", *TABLES)
+from posdsl.compiler.families.base import Family
+from posdsl.compiler.families.catalogue import FAMILIES, having
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,7 +23,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class Builtin:
     name: str
     function: Callable[..., Any]
-    families: tuple[str, ...]
+    needs: tuple[str, ...]  # traits or names of families, of which any will do; none, if every family has it
+
+    def suits(self, family: Family) -> bool:
+        return not self.needs or any(map(family.has, self.needs))
+
+    @property
+    def families(self) -> tuple[str, ...]:
+        return having(*self.needs) if self.needs else tuple(FAMILIES)
+
+    @cached_property
+    def is_parameter(self) -> bool:
+        return self.function.__annotations__.get("return") == "Symbol"
 
     @cached_property
     def parameters(self) -> list[inspect.Parameter]:
@@ -51,8 +62,8 @@ class Builtin:
 
 
 class Registry(dict[str, Builtin]):
-    def add(self, *names: str, families: tuple[str, ...] = FAMILIES) -> Callable[[Function], Function]:
-        """Enter a function under these names, or under its own."""
+    def add(self, *names: str, families: tuple[str, ...] = ()) -> Callable[[Function], Function]:
+        """Enter a function under these names, or under its own. `families` are traits, or names of families."""
 
         def enter(function: Function) -> Function:
             for name in names or (function.__name__,):

@@ -11,9 +11,10 @@ import numpy as np
 from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Declared
 from posdsl.compiler.builtins.numbers import check_grid_size
+from posdsl.compiler.families.base import DISCRETE
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms.plan import PENALTY, Selection, Supermodular, Term
-from posdsl.compiler.forms.spaces import MEAN, GaussianSpace
+from posdsl.compiler.forms.spaces import MEAN
 from posdsl.compiler.language.arguments import match_arguments
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.evaluate import LIST, call, evaluate, force
@@ -57,8 +58,7 @@ class Stated:
 
 def run_program(program: Program, context: Context, params: Mapping[str, float]) -> Stated:
     scoped, parameters = program.scoped(params)
-    shares = context.space.shares if isinstance(context.space, GaussianSpace) else (1.0,)
-    stated = Stated(parameters, dict(enumerate(shares)))
+    stated = Stated(parameters, dict(enumerate(context.space.shares)))
     scoped.sort(
         key=lambda item: not is_call_of(item[0], item[1], "paired")
     )  # twins first, so that order does not matter
@@ -98,7 +98,7 @@ def _run(stated: Stated, context: Context, statement: syntax.Node, scope: Scope,
             _check_expansion(repeats * defined.size)
             _expand(stated, context, defined, syntax.as_call(statement.value)[1], scope, repeats)
         elif isinstance(statement, syntax.Requirement) and is_call_of(statement, scope, "levels"):
-            if stated.levels is not None or context.family == "gaussian":
+            if stated.levels is not None or not context.has(DISCRETE):
                 _declare_levels({} if stated.levels is None else stated.levels, context, statement, scope)
         elif isinstance(statement, syntax.Requirement | syntax.Penalty):
             _state(stated, context, statement, scope)

@@ -90,3 +90,21 @@ def _speaks_of_arcs(node: syntax.Node) -> bool:
         node = node.target if isinstance(node, syntax.Index) else node.value
         return syntax.as_call(node)[0] in _DIRECTED
     return isinstance(node, syntax.Call) and syntax.as_call(node)[0] in _DIRECTED
+
+
+def states(statements: Sequence[syntax.Node], builtin: str) -> bool:
+    """Whether the statements, or the definitions that they call, have a line that calls this built-in."""
+    if not any(builtin in source.text for source in {statement.span.source for statement in statements}):
+        return False
+    uncalled = {s.name.text: s for s in statements if isinstance(s, syntax.Definition)}
+    own = {s.name.text for s in statements if isinstance(s, syntax.Definition | syntax.Binding)}
+    waiting = list(statements)
+    while waiting and builtin not in own:
+        statement = waiting.pop()
+        if isinstance(statement, syntax.Loop):
+            waiting += statement.body
+        elif isinstance(statement, syntax.Requirement):
+            if (name := syntax.as_call(statement.value)[0]) == builtin:
+                return True
+            waiting += uncalled.pop(name).body if name in uncalled else ()
+    return False

@@ -12,30 +12,21 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from posdsl.compiler.families.discrete.contrasts import holding
 from posdsl.compiler.forms import expressions as ex
-from posdsl.compiler.forms import packing
-from posdsl.compiler.forms.expressions import ATOM
+from posdsl.compiler.forms.expressions import UNKNOWN
 from posdsl.compiler.forms.plan import PENALTY, Term, Terms
-from posdsl.compiler.forms.spaces import CANONICAL, MEAN, DirectedSpace, GaussianSpace, Space, TableSpace
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Space
 from posdsl.grammar.diagnostics import Span, SpecError
 
 
 def drop_implied(space: Space, canonical: Terms, mean: Sequence[Term]) -> tuple[list[Term], list[str]]:
     """The mean constraints without `Sigma >= 0`, where plain MTP2 or CIS implies it, and notes that say so."""
-    if isinstance(space, DirectedSpace) and (canonical.floor >= 0).all():
-        reason = "Non-negative regression coefficients imply"
-    elif (
-        isinstance(space, GaussianSpace)
-        and (space.blocks(canonical.ceiling)[:, packing.pair_positions(space.d)] <= 0).all()
-    ):
-        reason = "MTP2 implies"
-    else:
+    if not (reason := space.family.implies_association(space, canonical)):
         return list(mean), []
     kept, lines = [], []
     for term in mean:
         needed = term.expr.const > 0  # a row is implied if it is a constant <= 0 less multiples of entries
-        needed[term.expr.rows[(term.expr.vals > 0) | (term.expr.cols >= ATOM)]] = True
+        needed[term.expr.rows[(term.expr.vals > 0) | (term.expr.cols >= UNKNOWN)]] = True
         if term.relation != "<=" or (needed.size and needed.all()):
             kept.append(term)
             continue
@@ -55,15 +46,8 @@ def with_symmetry(canonical: Terms, mean: Sequence[Term]) -> list[Term]:
 
 
 def check_mixed_convex(space: Space, canonical: Terms, mean: Sequence[Term]) -> None:
-    if isinstance(space, DirectedSpace):
-        raise SpecError(
-            "this model is not mixed convex: a directed model is convex in Lambda, and takes no constraint on Sigma",
-            mean[0].span,
-            "Constrain Lambda instead. Sigma >= 0 is allowed with cis, which implies it.",
-        )
     constraints = [term for term in canonical.sources if term.relation != PENALTY]
-    if isinstance(space, TableSpace):
-        constraints += _imset_terms(space, canonical)
+    constraints += space.family.restrictions(space, canonical, mean)
     if not constraints:
         return
     (A, a_spans, a_starts), (B, b_spans, b_starts) = _rows(constraints, space.size), _rows(mean, space.size)
@@ -107,9 +91,3 @@ def _rows(terms: Sequence[Term], size: int) -> tuple[sparse.csr_array, list[Span
     whole = ex.stack([part for part, _ in parts])
     matrix = replace(whole, vals=np.where(np.isinf(whole.const)[whole.rows], 0.0, whole.vals)).matrix(size)
     return matrix, [span for _, span in parts], np.cumsum([0, *(part.size for part, _ in parts)])
-
-
-def _imset_terms(space: TableSpace, canonical: Terms) -> list[Term]:
-    """The elementary imsets of a pair span the log-linear terms that hold both of its variables."""
-    spanned = [(np.flatnonzero(holding(space.shape, rule.pairs)), rule.span) for rule in canonical.supermodular]
-    return [Term(ex.coordinates(terms, CANONICAL), "<=", span) for terms, span in spanned]

@@ -1,21 +1,28 @@
-"""Sort the terms of a step by meaning: bounds, slopes, ties, fused pairs, and the rest."""
+"""Sort the terms of a step by meaning, so that the backends never see how they were spelt.
+
+a row of a constraint in one coordinate           a bound
+x - y == 0, or a cycle of rows x - y <= 0         a tie
+a linear penalty, or abs or pos of a coordinate   slopes below and above zero
+abs or pos of x - y, on disjoint pairs            fused pairs
+anything else                                     the general form
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
 
+from posdsl.compiler.atoms import Abs
 from posdsl.compiler.forms import expressions as ex
-from posdsl.compiler.forms import packing
-from posdsl.compiler.forms.expressions import ATOM, Expr
-from posdsl.compiler.forms.general import to_epigraph_form
+from posdsl.compiler.forms.expressions import ATOM, UNKNOWN, Applied, Expr
+from posdsl.compiler.forms.general import to_general_form
 from posdsl.compiler.forms.packing import Array, components
 from posdsl.compiler.forms.plan import PENALTY, Classes, Supermodular, Term, Terms
-from posdsl.compiler.forms.spaces import CANONICAL, GaussianSpace, Space
-from posdsl.grammar.diagnostics import NoEstimateError, Span
+from posdsl.compiler.forms.spaces import CANONICAL, Space
+from posdsl.grammar.diagnostics import InfeasibleError, Span
 
 # What each feature is, for the message of a backend that declines it.
 FEATURES = {
@@ -27,6 +34,13 @@ FEATURES = {
 }
 
 
+@dataclass(frozen=True)
+class _Fused:
+    pairs: Array  # of coordinates, as two rows
+    weights: Array
+    span: Span
+
+
 @dataclass
 class _Found:
     """What the terms have been found to hold so far."""
@@ -36,15 +50,54 @@ class _Found:
     floor: Array
     ceiling: Array
     ties: list[Array] = field(default_factory=list)
-    fused: tuple[Array, Array, Span] | None = None
+    fused: _Fused | None = None
     rows: list[tuple[Expr, bool, Span]] = field(default_factory=list)
     costs: list[tuple[Expr, Span]] = field(default_factory=list)
     features: dict[str, Span] = field(default_factory=dict)
 
+    def add_slopes(self, positions: Array, below: Array, above: Array) -> None:
+        np.add.at(self.lower, positions, below)
+        np.add.at(self.upper, positions, above)
+
+
+class _Rows:
+    """Several expressions, one below another, and which of their rows have a plain shape."""
+
+    def __init__(self, exprs: Sequence[Expr]) -> None:
+        whole = ex.stack(exprs)
+        self.matrix, self.const = whole.matrix(), whole.const
+        self.starts = np.cumsum([0, *(expr.size for expr in exprs)])
+        counts, self._first = np.diff(self.matrix.indptr), self.matrix.indptr[:-1]
+        cols, vals = self.matrix.indices, self.matrix.data
+        self.empty = counts == 0
+        self.single = counts == 1  # a multiple of one coordinate, plus a constant
+        self.single[self.single] = cols[self._first[self.single]] < UNKNOWN
+        self.difference = (counts == 2) & (self.const == 0)  # a multiple of x - y
+        at = self._first[self.difference]
+        self.difference[self.difference] = (cols[at + 1] < UNKNOWN) & (vals[at] == -vals[at + 1])
+
+    def source(self, rows: Array | np.integer) -> Array:
+        """The expression that each row is from."""
+        return np.searchsorted(self.starts, rows, side="right") - 1
+
+    def leading(self, marks: Array) -> tuple[Array, Array]:
+        """The first coordinate of each marked row, and its coefficient."""
+        return self.matrix.indices[self._first[marks]], self.matrix.data[self._first[marks]]
+
+    def pairs(self, marks: Array) -> Array:
+        """The two coordinates of each marked difference, as two rows."""
+        return self.matrix.indices[self._first[marks] + np.arange(2)[:, None]]
+
 
 def recognise(
-    space: Space, side: str, sources: Sequence[Term], supermodular: Sequence[Supermodular] = (), check: bool = True
+    space: Space,
+    side: str,
+    sources: Sequence[Term],
+    supermodular: Sequence[Supermodular] = (),
+    check: bool = True,
+    hidden: Array | None = None,
 ) -> Terms:
+    """With `check`, constraints that plainly conflict are refused. `hidden` is as in `to_general_form`."""
     size = space.size
     found = _Found(np.zeros(size), np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf))
     if side == CANONICAL:
@@ -53,18 +106,17 @@ def recognise(
     for relation in ("<=", "=="):
         if terms := [term for term in sources if term.relation == relation]:
             _sort_constraints(found, terms, relation == "==", check)
-    if penalties := [term for term in sources if term.relation == PENALTY]:
-        _sort_penalties(found, penalties)
+    if hinges := _sort_penalties(found, [term for term in sources if term.relation == PENALTY]):
+        _sort_hinges(found, hinges)
     classes = _merge(found) if found.ties or found.fused else None
     if classes:
         found.floor, found.ceiling = classes.floor[classes.labels], classes.ceiling[classes.labels]
-    general = to_epigraph_form(size, found.rows, found.costs) if found.rows or found.costs else None
+    general = to_general_form(size, found.rows, found.costs, hidden) if found.rows or found.costs else None
     if general:
-        spans = [row[2] for row in found.rows] + [cost[1] for cost in found.costs]
-        found.features["general"] = min(spans, key=lambda span: span.line)
+        found.features["general"] = min(general.spans, key=lambda span: span.line)
     if supermodular:
         found.features["supermodular"] = supermodular[0].span
-    mirror = _mirror(space, classes.labels) if classes and isinstance(space, GaussianSpace) else None
+    mirror = space.mirror(classes.labels) if classes else None
     lower, upper, floor, ceiling = map(_compact, (found.lower, found.upper, found.floor, found.ceiling))
     sorted_terms = Terms(
         tuple(sources), lower, upper, floor, ceiling, classes, mirror, general, tuple(supermodular), found.features
@@ -74,104 +126,126 @@ def recognise(
     return sorted_terms
 
 
+def with_sources(space: Space, terms: Terms, sources: Sequence[Term]) -> Terms:
+    """The terms of step 1 with other sources, which keep any that speak of a hidden part."""
+    hidden = terms.general.unknowns[terms.hidden] if terms.general and terms.hidden is not None else None
+    return recognise(space, CANONICAL, sources, terms.supermodular, hidden=hidden)
+
+
 def _compact(values: Array) -> Array:
     return np.broadcast_to(values[0], len(values)) if (values == values[0]).all() else values
 
 
-def _shapes(matrix: sparse.csr_array, const: Array) -> tuple[Array, Array, Array]:
-    """Which rows are a multiple of one coordinate, which a multiple of a difference, and where each starts."""
-    counts, first = np.diff(matrix.indptr), matrix.indptr[:-1]
-    single, difference = counts == 1, (counts == 2) & (const == 0)
-    single[single] = matrix.indices[first[single]] < ATOM
-    at = first[difference]
-    difference[difference] = (matrix.indices[at + 1] < ATOM) & (matrix.data[at] == -matrix.data[at + 1])
-    return single, difference, first
-
-
 def _sort_constraints(found: _Found, terms: list[Term], equal: bool, check: bool) -> None:
-    whole = ex.stack([term.expr for term in terms])
-    matrix, const = whole.matrix(), whole.const
-    starts = np.cumsum([0, *(term.expr.size for term in terms)])
+    rows = _Rows([term.expr for term in terms])
 
-    def owner(row: int | np.integer) -> Span:
-        return terms[int(np.searchsorted(starts, row, side="right")) - 1].span
+    def span_of(row: np.integer) -> Span:
+        return terms[int(rows.source(row))].span
 
-    settled = (np.diff(matrix.indptr) == 0) | np.isinf(const)
-    false = settled & ((np.abs(const) if equal else const) > 1e-14)
+    settled = rows.empty | np.isinf(rows.const)  # true or false, whatever the parameters
+    false = settled & ((np.abs(rows.const) if equal else rows.const) > 1e-14)
     if check and false.any():
         advice = "Its parameters cancel, or are fixed by the family, or its bound is infinite. Correct it or remove it."
         cause = "this constraint is infeasible: no parameter can make it hold"
-        raise NoEstimateError(cause, owner(false.argmax()), advice)
-    single, difference, first = _shapes(matrix, const)
-    single &= ~settled
-    if not equal and difference.any():
-        difference[difference] = _on_cycles(matrix, first[difference])
-    cols, slopes = matrix.indices[first[single]], matrix.data[first[single]]
-    bounds = 0.0 - const[single] / slopes
-    for limits, narrow, applies in ((found.ceiling, np.minimum, slopes > 0), (found.floor, np.maximum, slopes < 0)):
-        narrow.at(limits, *((cols, bounds) if equal else (cols[applies], bounds[applies])))
+        raise InfeasibleError(cause, span_of(false.argmax()), advice)
+
+    is_bound = rows.single & ~settled
+    positions, slopes = rows.leading(is_bound)
+    bounds = 0.0 - rows.const[is_bound] / slopes
+    from_above, from_below = (slice(None), slice(None)) if equal else (slopes > 0, slopes < 0)
+    np.minimum.at(found.ceiling, positions[from_above], bounds[from_above])
+    np.maximum.at(found.floor, positions[from_below], bounds[from_below])
     if bounds.any():
-        found.features.setdefault("bounds", owner(np.flatnonzero(single)[(bounds != 0).argmax()]))
-    if difference.any():
-        found.ties.append(matrix.indices[first[difference] + np.arange(2)[:, None]])
-        found.features.setdefault("ties", owner(difference.argmax()))
-    rest = ~(settled | single | difference)
-    for t in np.unique(np.searchsorted(starts, np.flatnonzero(rest), side="right") - 1):
-        mine, expr = rest[starts[t] : starts[t + 1]], terms[t].expr
+        found.features.setdefault("bounds", span_of(np.flatnonzero(is_bound)[(bounds != 0).argmax()]))
+
+    is_tie = rows.difference.copy()
+    if not equal and is_tie.any():
+        is_tie[is_tie] = _on_cycles(rows.pairs(is_tie), rows.leading(is_tie)[1])
+    if is_tie.any():
+        found.ties.append(rows.pairs(is_tie))
+        found.features.setdefault("ties", span_of(is_tie.argmax()))
+
+    rest = ~(settled | is_bound | is_tie)
+    for t in np.unique(rows.source(np.flatnonzero(rest))):
+        mine, expr = rest[rows.starts[t] : rows.starts[t + 1]], terms[t].expr
         found.rows.append((expr if mine.all() else ex.take(expr, np.flatnonzero(mine)), equal, terms[t].span))
 
 
-def _on_cycles(matrix: sparse.csr_array, first: Array) -> Array:
-    """Which of the rows x <= y that start here are equalities, since others lead from y back to x."""
+def _on_cycles(pairs: Array, slopes: Array) -> Array:
+    """Which of the rows slope (x - y) <= 0 are equalities, since others lead from the larger back to the smaller."""
     from scipy.sparse.csgraph import connected_components
 
-    smaller = matrix.data[first] < 0
-    ends = matrix.indices[np.array([first + smaller, first + ~smaller])]
-    nodes, which = np.unique(ends, return_inverse=True)
+    nodes, which = np.unique(np.where(slopes > 0, pairs, pairs[::-1]), return_inverse=True)
     below, above = which.reshape(2, -1)
-    graph = sparse.coo_array((np.ones(len(first), dtype=bool), (below, above)), shape=(len(nodes), len(nodes)))
+    graph = sparse.coo_array((np.ones(len(slopes), dtype=bool), (below, above)), shape=(len(nodes), len(nodes)))
     labels = connected_components(graph, connection="strong")[1]
     return labels[below] == labels[above]
 
 
-def _sort_penalties(found: _Found, terms: list[Term]) -> None:
-    hinges = []  # the argument of each abs or pos, its weights, its slope below zero, and what to fall back on
+@dataclass(frozen=True)
+class _Hinge:
+    """A penalty of weight max(u, below u) on each element u of a linear argument: abs has below = -1, and pos 0."""
+
+    use: Applied
+    term: Term  # this penalty alone
+
+    @property
+    def below(self) -> int:
+        return self.use.atom.pieces[1]
+
+    @property
+    def weights(self) -> Array:
+        return np.bincount(self.term.expr.cols - self.use.start, self.term.expr.vals, self.use.outputs)
+
+
+def _is_hinge(use: Applied) -> bool:
+    return len(use.atom.pieces) == 2 and use.width == 1 and not use.argument.atoms and not use.argument.const.any()
+
+
+def _sort_penalties(found: _Found, terms: list[Term]) -> list[_Hinge]:
+    """Linear parts become slopes. What may do so too is returned, and the rest is general."""
+    hinges = []
     for term in terms:
         expr = term.expr
-        linear = expr.cols < ATOM
-        for slopes in (found.lower, found.upper):
-            np.add.at(slopes, expr.cols[linear], expr.vals[linear])
-        for atom in expr.atoms:
-            mine = expr.cols // ATOM == atom.start // ATOM
-            part = replace(expr, rows=expr.rows[mine], cols=expr.cols[mine], vals=expr.vals[mine], atoms=(atom,))
-            if atom.kind in ("abs", "pos") and not atom.argument.atoms and not atom.argument.const.any():
-                weights = np.bincount(part.cols - atom.start, part.vals, atom.outputs)
-                hinges.append((atom.argument, weights, -1.0 if atom.kind == "abs" else 0.0, (part, term.span)))
+        if (linear := expr.cols < UNKNOWN).any():
+            found.add_slopes(expr.cols[linear], expr.vals[linear], expr.vals[linear])
+        general, uses = ~linear, []
+        for use in expr.atoms:
+            if _is_hinge(use):
+                mine = expr.cols // ATOM == use.start // ATOM
+                hinges.append(_Hinge(use, Term(ex.part(expr, mine, (use,)), PENALTY, term.span)))
+                general &= ~mine
             else:
-                found.costs.append((part, term.span))
-    if not hinges:
-        return
-    arguments, weighted, slopes_below, fallbacks = zip(*hinges, strict=True)
-    whole, sizes = ex.stack(arguments), [argument.size for argument in arguments]
-    matrix, weights = whole.matrix(), np.concatenate(weighted)
-    below, owners = np.repeat(slopes_below, sizes), np.repeat(np.arange(len(hinges)), sizes)
-    single, difference, first = _shapes(matrix, whole.const)
-    misfits = np.unique(owners[~(single | difference) & (np.diff(matrix.indptr) > 0) & (weights != 0)])
-    found.costs += [fallbacks[h] for h in misfits]
-    weights[np.isin(owners, misfits)] = 0.0
+                uses.append(use)
+        if general.any():
+            found.costs.append((ex.part(expr, general, tuple(uses)), term.span))
+    return hinges
 
-    cols, slope = matrix.indices[first[single]], (weights[single] * matrix.data[first[single]])
-    np.add.at(found.lower, cols, np.minimum(slope, below[single] * slope))
-    np.add.at(found.upper, cols, np.maximum(slope, below[single] * slope))
-    if (difference := difference & (weights != 0)).any():
-        pairs = matrix.indices[first[difference] + np.arange(2)[:, None]]
-        slope, below = weights[difference] * matrix.data[first[difference]], below[difference]
-        for slopes in (found.lower, found.upper):  # pos(u) = u / 2 + |u| / 2
-            np.add.at(slopes, pairs, np.outer([1, -1], slope * (1 + below) / 2))
-        found.fused = pairs, np.abs(slope) * (1 - below) / 2, fallbacks[owners[difference.argmax()]][1]
+
+def _sort_hinges(found: _Found, hinges: list[_Hinge]) -> None:
+    """A hinge becomes slopes and fused pairs if all its rows are coordinates or differences, and is general if not."""
+    rows = _Rows([hinge.use.argument for hinge in hinges])
+    sizes = np.diff(rows.starts)
+    weights, below = np.concatenate([h.weights for h in hinges]), np.repeat([h.below for h in hinges], sizes)
+    for h in np.unique(rows.source(np.flatnonzero(~(rows.single | rows.difference | rows.empty) & (weights != 0)))):
+        found.costs.append((hinges[h].term.expr, hinges[h].term.span))
+        weights[rows.starts[h] : rows.starts[h + 1]] = 0.0
+
+    positions, slopes = rows.leading(rows.single)
+    one_way = weights[rows.single] * slopes
+    other_way = below[rows.single] * one_way
+    found.add_slopes(positions, np.minimum(one_way, other_way), np.maximum(one_way, other_way))
+
+    if (fused := rows.difference & (weights != 0)).any():  # max(u, b u) = (1 + b) u / 2 + (1 - b) |u| / 2
+        pairs, slopes = rows.pairs(fused), weights[fused] * rows.leading(fused)[1]
+        linear = np.outer([1, -1], slopes * (1 + below[fused]) / 2)
+        found.add_slopes(pairs, linear, linear)
+        span = hinges[int(rows.source(fused.argmax()))].term.span
+        found.fused = _Fused(pairs, np.abs(slopes) * (1 - below[fused]) / 2, span)
 
 
 def _merge(found: _Found) -> Classes | None:
+    """The classes of tied coordinates. Fused pairs that overlap go to the general form."""
     size = len(found.lower)
     labels = components(size, np.hstack(found.ties)) if found.ties else np.arange(size)
     count = labels.max() + 1
@@ -181,12 +255,12 @@ def _merge(found: _Found) -> Classes | None:
     fused: Array = np.empty((2, 0), dtype=np.int64)
     fusion: Array = np.empty(0)
     if found.fused:
-        pairs, weights, span = found.fused
+        pairs, weights, span = found.fused.pairs, found.fused.weights, found.fused.span
         apart = labels[pairs[0]] != labels[pairs[1]]
         joined, which = np.unique(np.sort(labels[pairs[:, apart]], axis=0), axis=1, return_inverse=True)
-        if len(np.unique(joined)) < joined.size:  # a chain of differences has no closed proximal map
+        if len(np.unique(joined)) < joined.size:
             differences = ex.subtract(*(ex.coordinates(side, CANONICAL) for side in pairs))
-            found.costs.append((ex.total(ex.scale(ex.apply("abs", differences, weights.shape), weights)), span))
+            found.costs.append((ex.total(ex.scale(ex.apply(Abs(), differences, weights.shape), weights)), span))
         elif joined.size:
             fused, fusion = joined, np.bincount(which.ravel(), weights[apart])
             found.features["fused"] = span
@@ -194,21 +268,6 @@ def _merge(found: _Found) -> Classes | None:
         return None
     lower, upper = np.bincount(labels, found.lower), np.bincount(labels, found.upper)
     return Classes(labels, lower, upper, floor, ceiling, fused, fusion)
-
-
-def _mirror(space: GaussianSpace, labels: Array) -> Array | None:
-    """The twin of each coordinate, where the ties make K invariant under swapping pairs of variables."""
-    colours = labels[packing.diagonal_positions(space.d)]
-    swap = np.arange(space.d)
-    for colour in np.unique(colours):
-        alike = np.flatnonzero(colours == colour)
-        if len(alike) == 2:
-            swap[alike] = alike[::-1]
-    if (swap == np.arange(space.d)).all():
-        return None
-    swapped = packing.pack(packing.position(swap[:, None], swap, space.d))
-    mirror = space.blocks(np.arange(space.size))[:, swapped].ravel()
-    return mirror if (labels[mirror] == labels).all() else None
 
 
 def _check_bounds(space: Space, side: str, terms: Terms) -> None:
@@ -219,4 +278,4 @@ def _check_bounds(space: Space, side: str, terms: Terms) -> None:
         spans = terms.spans_at(*np.flatnonzero(labels == labels[k]))[-6:]
         cause = f"{space.entry(side, k)} must be at least {terms.floor[k]:g} and at most {terms.ceiling[k]:g}"
         last = spans[-1] if spans else terms.sources[-1].span
-        raise NoEstimateError(f"the constraints are infeasible: {cause}", last, "Relax one of them.", related=spans)
+        raise InfeasibleError(f"the constraints are infeasible: {cause}", last, "Relax one of them.", related=spans)

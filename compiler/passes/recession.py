@@ -15,13 +15,16 @@ from posdsl.compiler.forms.plan import Terms
 
 
 def homogeneous(general: General) -> General:
-    """The same rows and cones without their constants."""
-    epigraphs = tuple(replace(epigraph, const=np.zeros(len(epigraph.const))) for epigraph in general.epigraphs)
-    return replace(general, b=np.zeros(len(general.b)), epigraphs=epigraphs)
+    """The same rows and blocks without their constants."""
+    blocks = tuple(replace(block, const=np.zeros(len(block.const))) for block in general.blocks)
+    return replace(general, b=np.zeros(len(general.b)), blocks=blocks)
 
 
-def far_cost(terms: Terms, direction: Array, sizes: Array, slack: float = 1e-9) -> float:
-    """The penalty for each unit moved, or infinity if the direction leaves the constraints by more than `slack`."""
+def far_cost(terms: Terms, direction: Array, sizes: Array, slack: float = 1e-9, unknowns: Array | None = None) -> float:
+    """The penalty for each unit moved, or infinity if the direction leaves the constraints by more than `slack`.
+
+    The unknowns stand still, unless their direction is given too.
+    """
     direction = np.where(np.abs(direction) <= slack * sizes, 0.0, direction)
     classes = terms.merged
     z = direction[classes.first]
@@ -31,10 +34,14 @@ def far_cost(terms: Terms, direction: Array, sizes: Array, slack: float = 1e-9) 
     cost = classes.penalty(z)
     if terms.general:
         general = homogeneous(terms.general)
-        v, natural = general.extend(direction), general.extend_sizes(sizes)
+        v, natural = general.extend(direction, unknowns), general.extend_sizes(sizes)
+        for block in general.blocks:
+            scaled = block.atom.recession(block.argument(v) / block.units(natural), slack)
+            if not np.isfinite(scaled).all():
+                return np.inf
+            v[block.outputs] = scaled * natural[block.outputs]
         rows = general.A @ v / row_sizes(general.A, natural)
-        squares = [v[cone.outputs] / natural[cone.outputs] for cone in general.cones if cone.kind == "sum_squares"]
-        if np.where(general.equal, np.abs(rows), rows).max(initial=0.0) > slack or np.any(np.array(squares) > slack**2):
+        if np.where(general.equal, np.abs(rows), rows).max(initial=0.0) > slack:
             return np.inf
         cost += float(general.cost @ v)
     return cost

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from posdsl.compiler.atoms import Pos
 from posdsl.compiler.forms import expressions as ex
-from posdsl.compiler.forms.expressions import ATOM, Atom, Expr
+from posdsl.compiler.forms.expressions import ATOM, Applied, Expr
 from posdsl.compiler.forms.plan import PENALTY, Term
 from posdsl.grammar.diagnostics import Span, SpecError
 
@@ -27,11 +28,11 @@ def constraint_terms(expr: Expr, relation: str, span: Span) -> Iterator[Term]:
         raise SpecError(
             "this constraint is not convex",
             advice="The DCP rules allow convex <= concave, concave >= convex and affine == affine. "
-            "abs, pos, neg, max, norm and sum_squares are convex, so they can only be bounded above.",
+            "abs, pos, neg, max, the norms and lambda_max are convex, so they can only be bounded above.",
         )
-    if expr.atoms and expr.nonnegative and not expr.const.any():
+    if expr.atoms and _can_vanish(expr):
         yield from _vanishing(expr, span)
-    elif len(expr.atoms) == 1 and expr.atoms[0].kind in ("abs", "pos", "max") and _is_plain_bound(expr):
+    elif len(expr.atoms) == 1 and expr.atoms[0].atom.pieces and _is_plain_bound(expr):
         yield from _unwrapped(expr, span)
     else:
         yield Term(expr, relation, span)
@@ -44,23 +45,24 @@ def penalty_terms(expr: Expr, span: Span) -> Iterator[Term]:
     infinite = np.isinf(expr.vals)
     if infinite.any():
         forced = _without_zeros(replace(expr, vals=np.where(infinite, 1.0, 0.0), const=np.zeros(1)))
-        if not forced.nonnegative:
+        if not _can_vanish(forced):
             raise SpecError("an infinite weight must fall on a term that cannot be negative", advice="Use abs or pos.")
         yield from _vanishing(forced, span)
         expr = replace(expr, vals=np.where(infinite, 0.0, expr.vals))
-    for atom in expr.atoms:
-        expr = _as_hinge(expr, atom) if atom.kind == "max" else expr
+    for use in expr.atoms:
+        if use.width == 2 and use.atom.pieces == (1,):
+            expr = _as_hinge(expr, use)
     yield Term(_without_zeros(expr), PENALTY, span)
 
 
-def _as_hinge(expr: Expr, atom: Atom) -> Expr:
+def _as_hinge(expr: Expr, use: Applied) -> Expr:
     """max(f, g) = g + pos(f - g) for linear f and g, which finds the golazo penalty in max(L x, U x)."""
-    if atom.argument.size != 2 * atom.outputs or atom.argument.atoms or atom.argument.const.any():
+    if use.argument.atoms or use.argument.const.any():
         return expr
-    mine = expr.cols // ATOM == atom.start // ATOM
-    weights = np.bincount(expr.cols[mine] - atom.start, expr.vals[mine], atom.outputs)
-    f, g = (ex.take(atom.argument, half) for half in np.arange(atom.argument.size).reshape(2, -1))
-    hinge = ex.add(g, ex.apply("pos", ex.subtract(f, g), f.shape))
+    mine = expr.cols // ATOM == use.start // ATOM
+    weights = np.bincount(expr.cols[mine] - use.start, expr.vals[mine], use.outputs)
+    f, g = (ex.take(use.argument, half) for half in np.arange(use.argument.size).reshape(2, -1))
+    hinge = ex.add(g, ex.apply(Pos(), ex.subtract(f, g), f.shape))
     return ex.add(replace(expr, vals=np.where(mine, 0.0, expr.vals)), ex.total(ex.scale(hinge, weights)))
 
 
@@ -69,36 +71,41 @@ def _without_zeros(expr: Expr) -> Expr:
     if keep.all():
         return expr
     used = set(np.unique(expr.cols[keep] // ATOM).tolist())
-    atoms = tuple(atom for atom in expr.atoms if atom.start // ATOM in used)
-    return replace(expr, rows=expr.rows[keep], cols=expr.cols[keep], vals=expr.vals[keep], atoms=atoms)
+    atoms = tuple(use for use in expr.atoms if use.start // ATOM in used)
+    return ex.part(expr, keep, atoms)
 
 
 def _is_plain_bound(expr: Expr) -> bool:
     """Whether row r is a multiple of output r of the only atom, plus an affine part that is small enough to repeat."""
-    atom, curved = expr.atoms[0], expr.cols >= ATOM
-    each = np.arange(atom.outputs)
-    if expr.size != atom.outputs or (atom.argument.size > 2 * atom.outputs and not curved.all()):
+    use, curved = expr.atoms[0], expr.cols >= ATOM
+    each = np.arange(use.outputs)
+    if expr.size != use.outputs or (use.argument.size > 2 * use.outputs and not curved.all()):
         return False
-    return np.array_equal(expr.rows[curved], each) and np.array_equal(expr.cols[curved], atom.start + each)
+    return np.array_equal(expr.rows[curved], each) and np.array_equal(expr.cols[curved], use.start + each)
 
 
 def _unwrapped(expr: Expr, span: Span) -> Iterator[Term]:
     """A maximum of several pieces is below a bound where each piece is."""
-    atom, flat = expr.atoms[0], expr.cols < ATOM
+    use, flat = expr.atoms[0], expr.cols < ATOM
     rest = Expr((expr.size,), expr.rows[flat], expr.cols[flat], expr.vals[flat], expr.const, expr.side)
-    each = np.arange(atom.argument.size) % atom.outputs
+    each = np.arange(use.argument.size) % use.outputs
     if flat.any():
         rest = ex.take(ex.scale(rest, 1 / expr.vals[~flat]), each)
     else:
         rest = ex.constant((expr.const / expr.vals)[each])
-    for slope in {"abs": (1, -1), "pos": (1, 0), "max": (1,)}[atom.kind]:
-        yield from constraint_terms(ex.add(ex.scale(ex.stack([atom.argument]), slope), rest), "<=", span)
+    for slope in use.atom.pieces:
+        yield from constraint_terms(ex.add(ex.scale(ex.stack([use.argument]), slope), rest), "<=", span)
+
+
+def _can_vanish(expr: Expr) -> bool:
+    return expr.nonnegative and not expr.const.any() and all(use.atom.vanishes for use in expr.atoms)
 
 
 def _vanishing(expr: Expr, span: Span) -> Iterator[Term]:
     """A sum of non-negative atoms is zero where the argument of each is."""
-    for atom in expr.atoms:
-        outputs = expr.cols[expr.cols // ATOM == atom.start // ATOM] - atom.start
-        rows = np.flatnonzero(np.isin(np.arange(atom.argument.size) % atom.outputs, outputs))
-        argument = _without_zeros(ex.take(atom.argument, rows))
-        yield from constraint_terms(argument, "<=" if atom.kind in ("pos", "max") else "==", span)
+    for use in expr.atoms:
+        outputs = expr.cols[expr.cols // ATOM == use.start // ATOM] - use.start
+        rows = np.flatnonzero(np.isin(np.arange(use.argument.size) % use.outputs, outputs))
+        argument = _without_zeros(ex.take(use.argument, rows))
+        assert use.atom.vanishes
+        yield from constraint_terms(argument, use.atom.vanishes, span)

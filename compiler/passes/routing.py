@@ -4,7 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
 
+import numpy as np
+
+from posdsl.compiler.families.foreign import Problem
 from posdsl.compiler.forms.plan import Candidate, Step
 from posdsl.compiler.passes.patterns import FEATURES
 from posdsl.grammar.diagnostics import Span, SpecError, listing, suggest
@@ -21,15 +26,70 @@ class Refusal:
         return f"{self.span.where} {self.reason}" if self.span else self.reason
 
 
+class Backend:
+    """A solver. Subclass this and register an instance: its answers are certified like those of any other backend.
+
+    Set `name`, and `family` to gaussian, directed, ising or table. `tolerance` is what the certificate asks of it.
+    """
+
+    name: str = ""
+    family: str = "gaussian"
+    tolerance: float = 1e-6
+
+    def declines(self, problem: Problem) -> str | None:
+        """Why this solver cannot take the problem, or None if it can."""
+        return f"it does not handle {', '.join(sorted(problem.features))}" if problem.features else None
+
+    def solve(self, problem: Problem) -> Any:
+        """The estimate X."""
+        raise SpecError(f"the backend {self.name} has no solve method")
+
+    # The built-in backends work on the step itself, and replace these two.
+
+    def _refusal(self, step: Step) -> Refusal | None:
+        if not step.family.takes_plugin(step):
+            return Refusal("a user's backend takes neither groups nor the second step of a discrete model")
+        reason = self.declines(_problem(step))
+        return Refusal(str(reason)) if reason else None
+
+    def _candidates(self, step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
+        problem = _problem(step)
+        X = np.asarray(self.solve(problem), dtype=float)
+        if X.size != problem.S.size:
+            raise SpecError(f"the backend returned {X.size} numbers, which is not the shape of S")
+        yield Candidate(step.family.from_plugin(step.space, X.reshape(problem.S.shape)), foreign=True)
+
+
+def _problem(step: Step) -> Problem:
+    S, L, U, features = step.family.plugin_problem(step)
+    return Problem(step.space.kind, step.number, step.space.variables, step.sample.n, S.copy(), L, U, features)
+
+
 @dataclass(frozen=True, eq=False)
-class Solver:
-    """`solve(step, tolerance, start)` yields ever more accurate solutions, until it can do no better."""
+class BuiltIn(Backend):
+    """`module` in `posdsl.backends` has solve(step, tolerance, start), and loads when that is first called."""
 
     name: str
-    kinds: tuple[str, ...]  # of space
-    declines: Callable[[Step], Refusal | None]
-    solve: Callable[[Step, float, Candidate | None], Iterator[Candidate]]
+    family: str
+    module: str = ""
+    refuses: Callable[[Step], Refusal | None] = lambda step: None
     tolerance: float = 1e-8
+    is_fallback: bool = False  # slow enough that the user is told
+
+    def _refusal(self, step: Step) -> Refusal | None:
+        return self.refuses(step)
+
+    def _candidates(self, step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
+        return import_module(f"posdsl.backends.{self.module}").solve(step, tolerance, start)
+
+
+def candidates(backend: Backend, step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
+    """Ever more accurate answers, until the backend can do no better. `start` is that of a nearby problem."""
+    return backend._candidates(step, tolerance, start)
+
+
+def is_fallback(backend: Backend) -> bool:
+    return isinstance(backend, BuiltIn) and backend.is_fallback
 
 
 class Infeasible(Exception):
@@ -48,33 +108,37 @@ def first_feature(step: Step, *handled: str) -> Refusal | None:
     return None
 
 
-def verdicts(step: Step, solvers: Sequence[Solver]) -> Iterator[tuple[Solver, Refusal | None]]:
+def too_many(count: int, what: str, most: int) -> Refusal | None:
+    return Refusal(f"the step has {count:,} {what}, and the limit is {most:,}") if count > most else None
+
+
+def verdicts(step: Step, backends: Sequence[Backend]) -> Iterator[tuple[Backend, Refusal | None]]:
     """Each backend of the step's family, the fastest first, with its refusal if it declines."""
-    return ((solver, solver.declines(step)) for solver in solvers if step.space.kind in solver.kinds)
+    return ((backend, backend._refusal(step)) for backend in backends if backend.family == step.space.kind)
 
 
-def route(step: Step, solvers: Sequence[Solver]) -> Iterator[Solver]:
+def route(step: Step, backends: Sequence[Backend]) -> Iterator[Backend]:
     """The backends that accept the step. It is an error if none does."""
     refusals = []
     accepted = False
-    for solver, refusal in verdicts(step, solvers):
+    for backend, refusal in verdicts(step, backends):
         if refusal:
-            refusals.append((solver.name, refusal))
+            refusals.append((backend.name, refusal))
         else:
             accepted = True
-            yield solver
+            yield backend
     if not accepted:
         span = next(iter([*(refusal.span for _, refusal in refusals if refusal.span), *step.terms.spans]), None)
         reasons = [f"{name}: {refusal}." for name, refusal in refusals]
-        who = f"the backend {solvers[0].name} does not accept" if len(solvers) == 1 else "no backend accepts"
+        is_named = len({backend.name for backend in backends}) == 1
+        who = f"the backend {backends[0].name} does not accept" if is_named else "no backend accepts"
         raise SpecError(f"{who} step {step.number}", span, "\n".join(reasons) or "It solves another family.")
 
 
-def named(name: str, solvers: Sequence[Solver]) -> Solver:
-    for solver in solvers:
-        if solver.name == name:
-            return solver
-    names = [solver.name for solver in solvers]
-    raise SpecError(
-        f"there is no backend {name}", advice=suggest(name, names) or f"The backends are {listing(names, 20)}."
-    )
+def named(name: str, backends: Sequence[Backend]) -> list[Backend]:
+    """A backend has an entry for each family that it solves."""
+    if found := [backend for backend in backends if backend.name == name]:
+        return found
+    names = list(dict.fromkeys(backend.name for backend in backends))
+    advice = suggest(name, names) or f"The backends are {listing(names, 20)}."
+    raise SpecError(f"there is no backend {name}", advice=advice)

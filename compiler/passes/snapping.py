@@ -14,7 +14,7 @@ def tie_labels(terms: Terms, x: Array, reach: Array | float = 0.0) -> Array | No
     if terms.classes:
         pairs = terms.classes.first[terms.classes.fused]
     if terms.general:
-        pairs = np.hstack([pairs, terms.general.differences(len(x))])
+        pairs = np.hstack([pairs, terms.general.differences])
     pairs = pairs[:, np.abs(x[pairs[0]] - x[pairs[1]]) <= np.broadcast_to(reach, len(x))[pairs].min(axis=0)]
     if not pairs.size:
         return labels

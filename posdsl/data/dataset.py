@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from posdsl.compiler.builtins.directives import Statistic
+from posdsl.compiler.families.base import DISCRETE, Family
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Sample
 from posdsl.data.statistics import statistic_of, with_definiteness
@@ -16,7 +16,7 @@ from posdsl.grammar.diagnostics import DataError, PosdslError
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Numbers for a Gaussian, and ranks of levels otherwise. `counts` says how often each row was observed."""
+    """Numbers, or for a discrete family ranks of levels. `counts` says how often each row was observed."""
 
     values: Array
     counts: Array | None = None
@@ -51,7 +51,7 @@ class Rows:
 class Dataset:
     """`columns` are all that the source has. A covariance matrix comes without rows."""
 
-    family: str
+    family: Family
     sample: Sample
     columns: tuple[str, ...]
     statistic: Statistic = field(default_factory=lambda: Statistic("covariance"))
@@ -61,10 +61,14 @@ class Dataset:
 
     def with_rows(self, rows: Rows) -> Dataset:
         """The same variables, levels and groups, with the sample computed from these rows."""
-        sample, notes = self._gaussian(rows) if self.family == "gaussian" else (self._discrete(rows), [])
+        if self.family.has(DISCRETE):
+            return replace(
+                self, sample=self.family.tabulate(self.sample, rows.values, rows.counts, rows.groups), rows=rows
+            )
+        sample, notes = self._statistics(rows)
         return replace(self, sample=sample, rows=rows, notes=(*self.notes, *notes))
 
-    def _gaussian(self, rows: Rows) -> tuple[Sample, list[str]]:
+    def _statistics(self, rows: Rows) -> tuple[Sample, list[str]]:
         matrices, notes, sizes = [], [], []
         for group, name in enumerate(self.sample.groups or ("",)):
             values = rows.values if rows.groups is None else rows.values[rows.groups == group]
@@ -83,26 +87,10 @@ class Dataset:
         n = sum(sizes)
         return replace(self.sample, n=n, matrices=tuple(matrices), shares=tuple(size / n for size in sizes)), notes
 
-    def _discrete(self, rows: Rows) -> Sample:
-        n = len(rows.values) if rows.counts is None else float(rows.counts.sum())
-        if self.family != "ising":
-            shape = tuple(map(len, self.sample.levels))
-            cells = np.ravel_multi_index(tuple(rows.values.T), shape)
-            return replace(self.sample, n=n, table=np.bincount(cells, rows.counts, math.prod(shape)) / n)
-        d = rows.values.shape[1]
-        second, first = np.zeros((d, d)), np.zeros(d)
-        for start in range(0, len(rows.values), size := 1 + 2_000_000 // d):
-            spins = 2.0 * rows.values[start : start + size] - 1
-            weighted = spins if rows.counts is None else spins * rows.counts[start : start + size, None]
-            second += weighted.T @ spins
-            first += weighted.sum(axis=0)
-        np.fill_diagonal(second, first)
-        return replace(self.sample, n=n, matrices=(second / n,))
-
     def held_out(self, rows: Rows) -> Sample:
         """Other rows, on the location and scale of these, for scoring an estimate that was fitted to these."""
         assert self.rows is not None
-        if self.family != "gaussian" or self.statistic.name in ("kendall", "spearman"):
+        if self.family.has(DISCRETE) or self.statistic.name in ("kendall", "spearman"):
             return self.with_rows(rows).sample
         matrices, sizes = [], []
         for group in range(len(self.sample.shares)):

@@ -9,6 +9,8 @@ import numpy as np
 
 from posdsl import reading
 from posdsl.compiler.builtins.directives import Data
+from posdsl.compiler.families.base import CONTINUOUS
+from posdsl.compiler.families.catalogue import having
 from posdsl.compiler.forms.plan import Sample
 from posdsl.compiler.graphs import to_correlation
 from posdsl.compiler.language.program import Outline
@@ -17,7 +19,7 @@ from posdsl.data.observations import count_column, from_table, listed_variables
 from posdsl.data.sizes import check_size
 from posdsl.data.stand_in import without_data
 from posdsl.data.statistics import check_range, with_definiteness
-from posdsl.grammar.diagnostics import DataError, SpecError, spell
+from posdsl.grammar.diagnostics import DataError, SpecError, listing, spell
 from posdsl.io.files import aligned
 
 __all__ = ["listed_variables", "load", "load_instead", "without_data"]
@@ -56,8 +58,8 @@ def _noting(note: str, dataset: Dataset) -> Dataset:
 
 def _from_matrix(outline: Outline, matrix: reading.Matrix, n: float) -> Dataset:
     statistic, program, d = outline.statistic, outline.program, len(matrix.values)
-    if outline.family != "gaussian":
-        cause = "a covariance matrix can be the data of family gaussian only"
+    if not outline.family.has(CONTINUOUS):
+        cause = f"a covariance matrix can be the data of family {listing(having(CONTINUOUS), joiner='or')} only"
         raise SpecError(cause, program.span("family"), "Give rows of observations, or counts.")
     if outline.groups or statistic.name in ("kendall", "spearman"):
         span = program.span("groups" if outline.groups else "statistic")
@@ -75,4 +77,4 @@ def _from_matrix(outline: Outline, matrix: reading.Matrix, n: float) -> Dataset:
     check_range(S, names)
     S, notes = with_definiteness(to_correlation(S) if statistic.name == "correlation" else S, statistic.repair)
     notes += ["A covariance matrix is used as it stands, so ddof has no effect."] * bool(statistic.ddof)
-    return Dataset("gaussian", Sample(names, n, (S,)), columns, statistic, notes=(*matrix.notes, *notes))
+    return Dataset(outline.family, Sample(names, n, (S,)), columns, statistic, notes=(*matrix.notes, *notes))

@@ -9,6 +9,7 @@ import numpy as np
 
 from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Data
+from posdsl.compiler.families.base import CONTINUOUS
 from posdsl.compiler.forms.plan import Sample
 from posdsl.compiler.forms.spaces import Level, label
 from posdsl.compiler.language.program import Outline
@@ -27,15 +28,15 @@ _FEWEST_NUMBERED = 12  # rows, before a column that counts them is taken for row
 
 
 def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
-    is_gaussian, special = outline.family == "gaussian", _special_column(outline, table, data)
+    is_continuous, special = outline.family.has(CONTINUOUS), _special_column(outline, table, data)
     columns = [name for name in table.names if name != special]
-    orders = {} if is_gaussian else {name: each.levels for name, each in declared_levels(outline, columns).items()}
+    orders = {} if is_continuous else {name: each.levels for name, each in declared_levels(outline, columns).items()}
     names, notes = _choose_variables(outline, table, special, orders)
-    if not is_gaussian and special is None:
+    if not is_continuous and special is None:
         notes += _heard(_counts_as_variables(names))
     check_size(outline, len(names))
-    if is_gaussian:
-        sample, rows = _gaussian_rows(outline, table, names)
+    if is_continuous:
+        sample, rows = _continuous_rows(outline, table, names)
     else:
         sample, rows = _discrete_rows(outline, table, names, special, orders)
     rows, remarks = _without_missing(table, (*names, outline.groups or ""), rows, data.missing)
@@ -84,7 +85,7 @@ def count_column(table: Table, data: Data) -> str | None:
 
 def _special_column(outline: Outline, table: Table, data: Data) -> str | None:
     """The column of groups or of counts."""
-    special = outline.groups if outline.family == "gaussian" else count_column(table, data)
+    special = outline.groups if outline.family.has(CONTINUOUS) else count_column(table, data)
     if special is not None and special not in table.names:
         span = outline.program.span("groups" if outline.groups is not None else "data")
         advice = suggest(special, table.names) or f"The columns are {listing(map(spell, table.names))}."
@@ -96,30 +97,32 @@ def _choose_variables(
     outline: Outline, table: Table, special: str | None, orders: Orders
 ) -> tuple[tuple[str, ...], list[str]]:
     """The variables, and notes on the columns that the spec leaves to be judged by their content."""
-    is_gaussian = outline.family == "gaussian"
+    is_continuous = outline.family.has(CONTINUOUS)
     columns = [name for name in table.names if name != special]
     words = [name for name in columns if name in table.textual]
-    if not is_gaussian:
+    if not is_continuous:
         words = [name for name in words if not coding.has_known_order(table, name, orders.get(name))]
     serials = [name for name in columns[:3] if len(columns) > 1 and name not in orders and _counts_rows(table, name)]
-    skipped = {*words, *(() if is_gaussian else serials)}
+    skipped = {*words, *(() if is_continuous else serials)}
     names = outline.variables(table.names, usable := [name for name in columns if name not in skipped])
     if not (names := names or tuple(usable)):
-        advice = "Check the separator and the decimal mark." if is_gaussian else "Order words with levels(...)."
+        advice = "Check the separator and the decimal mark." if is_continuous else "Order words with levels(...)."
         raise DataError("no column can be a variable: they all hold text", advice=advice, place=table.origin)
     if special in names:
-        cause = f"{spell(special or '')} holds the {'groups' if is_gaussian else 'counts'}, so it cannot be a variable"
+        cause = (
+            f"{spell(special or '')} holds the {'groups' if is_continuous else 'counts'}, so it cannot be a variable"
+        )
         raise SpecError(cause, outline.program.span("variables"), "Take it out of this list.")
-    if is_gaussian:
+    if is_continuous:
         _refuse_matrix(table, usable)
     if not (words or serials) or listed_variables(outline) is not None:
         return names, []
     notes = []
     if unnamed := [spell(name) for name in words if name not in names]:
-        advice = " Declare levels(...) to use words." * (not is_gaussian)
+        advice = " Declare levels(...) to use words." * (not is_continuous)
         notes.append(f"Skipped for holding no numbers: {listing(unnamed)}.{advice}")
-    for name in map(spell, (name for name in serials if (name in names) == is_gaussian)):
-        fate = f"modelled. To leave it out, write: variables all - [{name}]" if is_gaussian else "skipped."
+    for name in map(spell, (name for name in serials if (name in names) == is_continuous)):
+        fate = f"modelled. To leave it out, write: variables all - [{name}]" if is_continuous else "skipped."
         notes.append(f"The column {name} only counts the rows, and was {fate}")
     return names, notes
 
@@ -146,7 +149,7 @@ def _refuse_matrix(table: Table, usable: Sequence[str]) -> None:
         raise DataError("these rows form a square symmetric matrix, not a sample", advice=advice, place=table.origin)
 
 
-def _gaussian_rows(outline: Outline, table: Table, names: tuple[str, ...]) -> tuple[Sample, Rows]:
+def _continuous_rows(outline: Outline, table: Table, names: tuple[str, ...]) -> tuple[Sample, Rows]:
     if outline.groups is None:
         return Sample(names, 0), Rows(table.numbers(names))
     codes, values = table.categories(outline.groups)
@@ -163,7 +166,7 @@ def _gaussian_rows(outline: Outline, table: Table, names: tuple[str, ...]) -> tu
 def _discrete_rows(
     outline: Outline, table: Table, names: tuple[str, ...], counted: str | None, orders: Orders
 ) -> tuple[Sample, Rows]:
-    coded = [coding.code(table, name, orders.get(name), outline.family != "ordinal") for name in names]
+    coded = [coding.code(table, name, orders.get(name), outline.family.most_levels == 2) for name in names]
     levels = tuple(levels for _, levels in coded)
     check_size(outline, len(names), levels=levels)
     rows = Rows(np.array([ranks for ranks, _ in coded]).T)

@@ -4,25 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from posdsl.compiler.families.table.imsets import elementary
-from posdsl.compiler.forms.general import General
+from posdsl.compiler.families.base import CONTINUOUS
+from posdsl.compiler.forms.general import Block, General
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Plan, Step
-from posdsl.compiler.forms.spaces import CANONICAL, MEAN, TableSpace
-from posdsl.compiler.passes.routing import Solver, route, verdicts
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN
+from posdsl.compiler.passes.routing import Backend, route, verdicts
 from posdsl.fit.fitting import Job, settings_for
-from posdsl.grammar.diagnostics import listing
-from posdsl.views.summary import counted
+from posdsl.grammar.diagnostics import counted, listing
 
-_OBJECTIVES = {
-    ("gaussian", CANONICAL): "-log det K + tr(SK)",
-    ("gaussian", MEAN): "-log det Sigma + tr(K1 Sigma), where K1 is the estimate of step 1",
-    ("directed", CANONICAL): "tr((I - Lambda) S (I - Lambda)'), the sum of the residual variances",
-    ("ising", CANONICAL): "log Z(h, J) - h'mean(x) - sum_{i<j} J_ij mean(x_i x_j)",
-    ("ising", MEAN): "KL(mu, Xi || the estimate of step 1)",
-    ("table", CANONICAL): "-sum_x p_hat(x) log p(x)",
-    ("table", MEAN): "KL(p || the estimate of step 1)",
-}
 _MOST_LINES = 12
 
 
@@ -34,15 +24,15 @@ def planned_steps(job: Job, plan: Plan) -> list[Step]:
     return [first, Step(MEAN, plan.space, plan.mean, first.sample, 1.0 * ~plan.canonical.zeros)]
 
 
-def _solvers(job: Job, steps: list[Step], k: int) -> list[Solver]:
-    return settings_for(job.settings, steps[k], steps[1 - k] if len(steps) == 2 else None).solvers(steps[k])
+def _backends(job: Job, steps: list[Step], k: int) -> list[Backend]:
+    return settings_for(job.settings, steps[k], steps[1 - k] if len(steps) == 2 else None).backends(steps[k])
 
 
 def outline_of(job: Job) -> str:
     """The plan in a line."""
     plan = job.plan()
     steps = planned_steps(job, plan)
-    names = [next(route(step, _solvers(job, steps, k))).name for k, step in enumerate(steps)]
+    names = [next(route(step, _backends(job, steps, k))).name for k, step in enumerate(steps)]
     routes = ", then ".join(f"{step.side} side by {name}" for step, name in zip(steps, names, strict=True))
     return f"{job.outline.family}, {counted(plan.space.d, 'variable')}; {routes}"
 
@@ -53,7 +43,7 @@ def explain(job: Job) -> str:
     for k, step in enumerate(steps):
         lines += ["", f"Step {step.number}, on the {step.side} side", *_objective(step)]
         lines += _labelled("subject to", _constraints(step)) + _labelled("from", _sources(step))
-        lines += _labelled("backend", _routing(step, _solvers(job, steps, k)))
+        lines += _labelled("backend", _routing(step, _backends(job, steps, k)))
     if "learned" in plan.reads:
         lines += ["", "learned is the graph that step 1 finds; here it stands for every pair that step 1 leaves free."]
     return "\n".join([*lines, *(f"\n{note}" for note in plan.notes)])
@@ -67,7 +57,7 @@ def _heading(job: Job, plan: Plan) -> list[str]:
     sample = job.dataset.sample
     size = f"n = {sample.n:,.10g}" if sample.n else "no data"
     lines = [f"Family {job.outline.family}: {counted(plan.space.d, 'variable')}, {size}"]
-    if job.outline.family == "gaussian":
+    if job.outline.family.has(CONTINUOUS):
         groups = f" of each group: {listing(sample.groups)}" * bool(sample.groups)
         is_given = bool(sample.n) and job.dataset.rows is None and job.outline.statistic.name == "covariance"
         lines.append(f"S is the {'given' if is_given else job.outline.statistic.name} matrix{groups}")
@@ -99,9 +89,13 @@ def _objective(step: Step) -> list[str]:
     if terms.classes and len(fusion := terms.classes.fusion):
         weights = f"{fusion[0]:g}" if np.ptp(fusion) == 0 else f"({fusion.min():g} to {fusion.max():g})"
         penalties.append(f"{weights} |x - twin| for {counted(len(fusion), 'pair')} of twins")
-    if terms.general and terms.general.cost.any():
-        penalties.append("general convex penalties")
-    loss = _OBJECTIVES[step.space.kind, step.side] + ", averaged over the groups by size" * bool(step.sample.groups)
+    if terms.general:
+        penalties += _general_penalties(terms.general)
+    loss = step.family.objectives[step.side]
+    if step.sample.groups:
+        loss += ", averaged over the groups by size"
+    if terms.hidden is not None:
+        loss += f", at {step.space.symbols[step.side]} - L for the hidden part L"
     return _labelled("minimise", [loss, *(f"+ {penalty}" for penalty in penalties)])
 
 
@@ -110,30 +104,45 @@ def _constraints(step: Step) -> list[str]:
     structural = np.zeros(space.size, dtype=bool)
     structural[space.structural_zeros()] = step.side == CANONICAL
     rules = _bounds(step, structural)
-    if space.kind == "directed":
-        rules.append(f"Lambda is zero outside {counted(int((~structural).sum()), 'arc')}")
     if terms.classes and (sizes := np.bincount(terms.classes.labels)).max() > 1:
         count = int((sizes > 1).sum())
         classes = f"{count:,} colour class{'es' * (count > 1)}"
         mirrored = ", making a full symmetry" * (terms.mirror is not None)
         rules.append(f"{sizes[sizes > 1].sum():,} entries are tied in {classes}{mirrored}")
-    if terms.supermodular and isinstance(space, TableSpace):
-        imsets = f": {len(elementary(space, terms).signs):,} elementary imsets" if space.cells <= 2**14 else ""
-        rules.append(f"log p(x) + log p(x + e_i + e_j) >= log p(x + e_i) + log p(x + e_j){imsets}")
+    rules += step.family.rules(step)
     if general := terms.general:
         rules += _general(general)
     return rules
 
 
+def _general_penalties(general: General) -> list[str]:
+    lines = []
+    for block in general.blocks:
+        if len(weights := general.cost[block.outputs][general.cost[block.outputs] != 0]):
+            weight = f"{weights[0]:g}" if np.ptp(weights) == 0 else f"({weights.min():g} to {weights.max():g})"
+            lines.append(f"{weight} {_uses(block, len(weights))}")
+    if general.cost[general.in_unknowns].any():
+        lines.append("a linear function of the unknowns")
+    return _at_most(lines)
+
+
+def _uses(block: Block, count: int) -> str:
+    size = f" of {block.width:,} elements" if block.width > 1 else ""
+    return f"{block.atom.explanation} for {counted(count, 'argument')} u{size}"
+
+
 def _general(general: General) -> list[str]:
-    """What the spec states, without the rows that only define abs, pos and max."""
-    per_argument = {"abs": 2, "pos": 2, "max": 1}
-    defining = sum(per_argument.get(each.kind, 0) * len(each.const) for each in general.epigraphs)
-    equalities = int(general.equal.sum())
-    inequalities = len(general.b) - equalities - defining
-    kind = "convex" if general.epigraphs else "linear"
-    counts = ((equalities, "linear equalit"), (inequalities, f"{kind} inequalit"))
-    return [f"{count:,} {noun}{'y' if count == 1 else 'ies'}" for count, noun in counts if count]
+    equalities, kind = int(general.equal.sum()), "convex" if general.blocks else "linear"
+    counts = ((equalities, "linear equalit"), (len(general.b) - equalities, f"{kind} inequalit"))
+    rules = [f"{count:,} {noun}{'y' if count == 1 else 'ies'}" for count, noun in counts if count]
+    is_read = np.isin(np.arange(len(general.cost)), general.columns())
+    uses = [(block, int(is_read[block.outputs].sum())) for block in general.blocks]
+    rules += _at_most([f"with {_uses(block, count)}" for block, count in uses if count])
+    return [*rules, f"over {counted(len(general.unknowns), 'unknown')} too"] if len(general.unknowns) else rules
+
+
+def _at_most(lines: list[str]) -> list[str]:
+    return lines if len(lines) <= _MOST_LINES else [*lines[:_MOST_LINES], f"and {len(lines) - _MOST_LINES:,} more"]
 
 
 def _bounds(step: Step, structural: Array) -> list[str]:
@@ -162,11 +171,10 @@ def _interval(low: float, high: float) -> str:
 
 def _sources(step: Step) -> list[str]:
     spans = sorted(step.terms.spans, key=lambda span: (span.source.included, span.source.name, span.line))
-    shown = [f"{span.where}: {span.text}" for span in spans[:_MOST_LINES]]
-    return shown + [f"and {len(spans) - _MOST_LINES:,} more"] * (len(spans) > _MOST_LINES)
+    return _at_most([f"{span.where}: {span.text}" for span in spans])
 
 
-def _routing(step: Step, solvers: list[Solver]) -> list[str]:
+def _routing(step: Step, solvers: list[Backend]) -> list[str]:
     reasons, accepting = [], []
     for solver, refusal in verdicts(step, solvers):
         if not refusal:

@@ -10,17 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler.families.base import Estimate
-from posdsl.compiler.families.catalogue import FAMILIES, Family
-from posdsl.compiler.forms import packing
+from posdsl.compiler.certificate.estimate import Estimate
+from posdsl.compiler.families.base import Family
 from posdsl.compiler.forms.plan import Choices, Plan, Step, Supermodular, Term
-from posdsl.compiler.forms.spaces import CANONICAL, MEAN, TableSpace
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN
 from posdsl.compiler.language.program import Outline
 from posdsl.compiler.passes.lowering import lower
 from posdsl.compiler.passes.patterns import recognise
-from posdsl.compiler.passes.routing import named
+from posdsl.compiler.passes.routing import verdicts
 from posdsl.data.dataset import Dataset
-from posdsl.fit.solving import HARD, Settings, Solved, solve_step
+from posdsl.fit.solving import HARD, Settings, solve_step
 from posdsl.grammar.diagnostics import CertificateError, NoEstimateError
 
 _NOTHING_CHOSEN = Choices()
@@ -60,19 +59,22 @@ class Fit:
 
     job: Job
     plan: Plan
-    steps: tuple[Solved, ...]
-    estimate: Estimate
+    steps: tuple[Estimate, ...]
     notes: tuple[str, ...] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
     choices: Choices = _NOTHING_CHOSEN
 
     @property
     def family(self) -> Family:
-        return FAMILIES[self.plan.space.kind]
+        return self.plan.space.family
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.steps[-1]
 
     @property
     def passed(self) -> bool:
-        return all(solved.passed for solved in self.steps)
+        return all(estimate.passed for estimate in self.steps)
 
     @cached_property
     def loglik(self) -> float:
@@ -92,7 +94,7 @@ class Uncertified(CertificateError):
 def fit_plan(job: Job, choices: Choices = _NOTHING_CHOSEN, start: Fit | None = None) -> Fit:
     """Both steps, for given params and choices. `start` is the fit of a nearby problem."""
     plan = job.plan(choices)
-    earlier = start.steps[0].solution if start and start.plan.space.kind == plan.space.kind else None
+    earlier = start.steps[0].candidate if start and start.plan.space.kind == plan.space.kind else None
     first = job.first_step(plan)
     second = Step(MEAN, plan.space, plan.mean, job.dataset.sample) if plan.mean else None
     settings = settings_for(job.settings, first, second)
@@ -110,56 +112,49 @@ def fit_under(job: Job, plan: Plan, terms: Sequence[Term], supermodular: Sequenc
     return conclude(job, plan, [solve_step(job.first_step(plan), job.settings)])
 
 
-def _solve_second(first: Solved, second: Step, settings: Settings) -> Solved:
+def _solve_second(first: Estimate, second: Step, settings: Settings) -> Estimate:
     """A solver only approaches the zeros that step 2 forces. They become exact if that certifies and moves little."""
-    solved, family = solve_step(second, settings), FAMILIES[second.space.kind]
-    if solved.passed and (narrower := family.narrowed(first.found, second, solved.found)):
+    estimate = solve_step(second, settings)
+    if estimate.passed and (narrower := second.family.narrowed(first, estimate)):
         with suppress(NoEstimateError, CertificateError):
             exact = solve_step(narrower, settings)
-            if exact.passed and np.abs(exact.found.dual - solved.found.dual).max() <= 10 * solved.tolerance:
-                return replace(exact, seconds=solved.seconds + exact.seconds)
-    return solved
+            if exact.passed and np.abs(exact.found.dual - estimate.found.dual).max() <= 10 * estimate.tolerance:
+                return replace(exact, seconds=estimate.seconds + exact.seconds)
+    return estimate
 
 
-def second_step(job: Job, plan: Plan, choices: Choices, first: Solved) -> tuple[Plan, Step | None]:
+def second_step(job: Job, plan: Plan, choices: Choices, first: Estimate) -> tuple[Plan, Step | None]:
     """The step that follows a solved step 1, and the plan once `learned` is known."""
-    space, theta = plan.space, first.solution.x
     if "learned" in plan.reads:
-        if isinstance(space, TableSpace):
-            edges = FAMILIES[space.kind].edges(Estimate(theta, plan.canonical, first.step, first.solution, first.found))
-            learned: tuple[Any, ...] = (packing.position(edges[0], edges[1], space.d),)
-        else:
-            pairs = packing.pair_positions(space.d)
-            learned = tuple(pairs[block[pairs] != 0] for block in theta.reshape(-1, packing.packed_size(space.d)))
-        plan = job.plan(replace(choices, learned=learned))
-    return plan, Step(MEAN, space, plan.mean, job.dataset.sample, theta, first.step.escape) if plan.mean else None
+        plan = job.plan(replace(choices, learned=plan.space.family.learned(first)))
+    if not plan.mean:
+        return plan, None
+    step = Step(MEAN, plan.space, plan.mean, job.dataset.sample, first.observed, first.step.escape)
+    return plan, replace(step, kept=first.terms, kept_unknowns=first.unknowns)
 
 
 def settings_for(settings: Settings, step: Step, other: Step | None) -> Settings:
     """A backend that was asked for by name may leave a step to the others, provided that it takes the other one."""
     if not settings.backend or not other:
         return settings
-    solver = named(settings.backend, settings.solvers(step))
-    if step.space.kind in solver.kinds and solver.declines(step) and not solver.declines(other):
-        return replace(settings, backend=None)
-    return settings
+    takes_this, takes_other = (any(not no for _, no in verdicts(s, settings.backends(s))) for s in (step, other))
+    return replace(settings, backend=None) if takes_other and not takes_this else settings
 
 
-def conclude(job: Job, plan: Plan, steps: list[Solved]) -> Fit:
-    last = steps[-1]
+def conclude(job: Job, plan: Plan, steps: list[Estimate]) -> Fit:
+    """The fit of these steps. Raises if one has failed its certificate."""
     with np.errstate(all="ignore"):
-        estimate = FAMILIES[plan.space.kind].conclude(plan.canonical, last.step, last.solution, last.found, last.within)
-    if len(steps) == 2 and steps[0].tolerance > last.tolerance:  # step 2 keeps what step 1 met, and no better
-        steps[1] = replace(last, tolerance=steps[0].tolerance)
-    fit = Fit(job, plan, tuple(steps), estimate)
-    for solved in steps:
-        if not solved.passed:
-            name, finding = max(solved.found.conditions.items(), key=lambda item: item[1].residual)
+        last = plan.space.family.conclude(steps[-1])
+    last = replace(last, tolerance=max(last.tolerance, steps[0].tolerance))  # step 2 keeps what step 1 met, no better
+    fit = Fit(job, plan, (*steps[:-1], last))
+    for estimate in fit.steps:
+        if not estimate.passed:
+            name, finding = max(estimate.found.conditions.items(), key=lambda item: item[1].residual)
             where = f" ({place})" if (place := finding.place(plan.space)) else ""
             error = Uncertified(
-                f"no certified estimate: in step {solved.step.number} the best attempt, by {solved.backend}, fails "
-                f"{name} with a residual of {finding.residual:.1e}{where}; the tolerance is {solved.tolerance:g}",
-                advice=fit.family.hopeless(solved.step, solved.solution, solved.found) or HARD,
+                f"no certified estimate: in step {estimate.step.number} the best attempt, by {estimate.backend}, fails "
+                f"{name} with a residual of {finding.residual:.1e}{where}; the tolerance is {estimate.tolerance:g}",
+                advice=fit.family.hopeless(estimate) or HARD,
             )
             error.fit = fit
             raise error

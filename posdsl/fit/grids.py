@@ -10,8 +10,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from posdsl.compiler.families.catalogue import FAMILIES
-from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Selection, Terms
 from posdsl.fit.fitting import Job
@@ -23,12 +21,8 @@ _POINTS = 20
 def automatic_grid(job: Job, selection: Selection) -> Array:
     one, two = (replace(job, params={**job.params, selection.param: value}).plan() for value in (1.0, 2.0))
     space, sample = one.space, job.dataset.sample
-    gradient = FAMILIES[space.kind].null_gradient(job.first_step(one))
-    if space.kind == "gaussian":  # no weight brings a diagonal entry to zero
-        is_pair = space.weights == 2 * np.repeat(sample.shares, packing.packed_size(space.d))
-    else:
-        is_pair = np.ones(space.size, dtype=bool)
-    top = _threshold(one.canonical, two.canonical, gradient, is_pair)
+    gradient = space.family.null_gradient(job.first_step(one))
+    top = _threshold(one.canonical, two.canonical, gradient, space.family.shrinkable(space))
     if not top > 0:
         advice = f"Give one, as in: select {selection.param} in linspace(0.01, 0.5, 20) by {selection.criterion}"
         raise SpecError(
@@ -37,22 +31,21 @@ def automatic_grid(job: Job, selection: Selection) -> Array:
     return np.geomspace(top / (100 if sample.n > 2 * space.d else 20), top, _POINTS)
 
 
-def _threshold(one: Terms, two: Terms, gradient: Array, is_pair: Array) -> float:
+def _threshold(one: Terms, two: Terms, gradient: Array, shrinkable: Array) -> float:
     first, second = one.merged, two.merged
     pulls, ratios = first.total(gradient), [np.zeros(1)]
     if len(first.lower) != len(second.lower):
         return 0.0
     slope = np.maximum(second.upper - first.upper, first.lower - second.lower)
-    weighted = (slope > 0) & is_pair[first.first] & (first.floor < first.ceiling)
+    weighted = (slope > 0) & shrinkable[first.first] & (first.floor < first.ceiling)
     ratios.append(np.abs(pulls[weighted]) / slope[weighted])
     if len(first.fusion) == len(second.fusion):
         weighted = (slope := second.fusion - first.fusion) > 0
         ratios.append(np.abs(pulls[first.fused[0]] - pulls[first.fused[1]])[weighted] / 2 / slope[weighted])
     if one.general and two.general and len(one.general.cost) == len(two.general.cost):
         extended = np.append(gradient, np.zeros(len(one.general.cost) - len(gradient)))
-        for atom in one.general.epigraphs:
-            if (slope := (two.general.cost - one.general.cost)[atom.outputs].max()) > 0:
-                pull = np.abs(atom.matrix @ extended) / np.maximum((atom.matrix**2).sum(axis=1), 1e-300)
-                size = np.linalg.norm(pull, {"abs": np.inf, "pos": np.inf, "max": 1}.get(atom.kind, 2))
-                ratios.append(np.array([size * (size if atom.kind == "sum_squares" else 1) / slope]))
+        for block in one.general.blocks:
+            if (weighted := (slope := (two.general.cost - one.general.cost)[block.outputs]) > 0).any():
+                pull = block.matrix @ extended / np.maximum((block.matrix**2).sum(axis=1), 1e-300)
+                ratios.append(block.atom.threshold(pull.reshape(block.count, -1))[weighted] / slope[weighted])
     return float(np.concatenate(ratios).max())

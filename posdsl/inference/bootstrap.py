@@ -14,14 +14,14 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.data.dataset import Rows
 from posdsl.fit.fitting import Fit, Job
 from posdsl.fit.selection import fit_job
-from posdsl.grammar.diagnostics import NoEstimateError, SpecError
+from posdsl.grammar.diagnostics import NoEstimateError, SpecError, counted
 from posdsl.inference.workers import Workers
 from posdsl.io.files import replacing
 from posdsl.results import storage
 from posdsl.results.content import LazyContent
 from posdsl.results.simulation import check_size
 from posdsl.views.edges import is_directed, measure, strengths
-from posdsl.views.summary import columns, counted
+from posdsl.views.summary import columns
 
 if TYPE_CHECKING:
     import pandas

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from posdsl.compiler.families.base import CONTINUOUS
 from posdsl.compiler.forms.expressions import coordinates
 from posdsl.compiler.forms.plan import Term
 from posdsl.compiler.forms.spaces import CANONICAL
-from posdsl.compiler.graphs import sample_correlation
 from posdsl.data.dataset import Dataset
 from posdsl.fit.fitting import Fit, Job, fit_under
 from posdsl.fit.selection import fit_job
-from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, listing
+from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, counted, listing
 from posdsl.inference import nesting
 from posdsl.inference.workers import Workers
 from posdsl.model import Model, Params
 from posdsl.results import storage
 from posdsl.results.content import LazyContent
 from posdsl.results.simulation import check_size, draw
-from posdsl.views.summary import columns, counted
+from posdsl.views.summary import columns
 
 _ROUNDING = 1e-7  # for each observation, in a difference of log-likelihoods
 _LINEAR = "both models are unpenalised and linear, and one is nested in the other"
@@ -94,8 +94,9 @@ def compare(
 def _same_data(small: Dataset, large: Dataset) -> list[int]:
     """Where each variable of the large model stands in the small one."""
     ours, theirs = small.sample, large.sample
-    if bool(ours.levels) != bool(theirs.levels):
-        raise SpecError("the likelihoods of a Gaussian model and of a discrete one cannot be compared")
+    if small.family.likelihood_of != large.family.likelihood_of:
+        kinds = f"{small.family.likelihood_of} and of {large.family.likelihood_of}"
+        raise SpecError(f"the likelihoods of {kinds} cannot be compared")
     if odd := sorted(set(ours.variables) ^ set(theirs.variables)):
         raise SpecError(f"only one of the models has {listing(odd)}", advice="Give both the same `variables` line.")
     if ours.groups != theirs.groups:
@@ -103,11 +104,11 @@ def _same_data(small: Dataset, large: Dataset) -> list[int]:
         raise SpecError("the models have different groups", advice=advice)
     order = [ours.variables.index(name) for name in theirs.variables]
     both, same = np.ix_(order, order), ours.n == theirs.n
-    if not ours.levels:
+    if small.family.has(CONTINUOUS):
         pairs = [(S[both], T) for S, T in zip(ours.matrices, theirs.matrices, strict=True)]
     else:
         same &= tuple(ours.levels[v] for v in order) == theirs.levels
-        pairs = [(sample_correlation(ours)[both], sample_correlation(theirs))]
+        pairs = [(small.family.correlation(ours)[both], large.family.correlation(theirs))]
     if not same or any((np.abs(S - T) > 1e-9 * np.sqrt(np.outer(S.diagonal(), S.diagonal()))).any() for S, T in pairs):
         advice = "Give both the same `data` and `statistic` lines, and the same levels."
         raise DataError("the two models are not fitted to the same data", advice=advice)

@@ -7,12 +7,9 @@ from scipy import sparse
 
 from posdsl.compiler.certificate.findings import PRIMAL, Findings
 from posdsl.compiler.certificate.optimality import feasibility
-from posdsl.compiler.families.gaussian.regressions import as_covariance, as_regressions, inverse_if_definite
-from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.general import row_sizes
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Terms
-from posdsl.compiler.forms.spaces import DirectedSpace, DiscreteSpace, GaussianSpace
 from posdsl.fit.fitting import Fit
 
 _MET = 1e-9  # a violation that is only rounding
@@ -62,7 +59,7 @@ def free_parameters(fit: Fit) -> int:
     terms, space = fit.plan.canonical, fit.plan.space
     rows = _equations(terms, _sizes(fit))[1]
     free = (terms.merged.floor < terms.merged.ceiling).sum() - (np.linalg.matrix_rank(rows) if rows.size else 0)
-    return int(free) + space.d * isinstance(space, DirectedSpace)
+    return int(free) + fit.family.profiled(space)
 
 
 def _member(fit: Fit, reach: float) -> Array:
@@ -81,38 +78,7 @@ def _member(fit: Fit, reach: float) -> Array:
 def is_nested(small: Fit, large: Fit) -> bool:
     """A smooth model lies within another if a point of it in general position does."""
     order = [small.plan.space.variables.index(name) for name in large.plan.space.variables]
-    convert = _discrete if isinstance(small.plan.space, DiscreteSpace) else _gaussian
-    x, outside = convert(small, large, order)
+    x, outside = large.family.adopt(large.plan.space, small.estimate, lambda reach: _member(small, reach), order)
     found = Findings()
     feasibility(found, PRIMAL, large.plan.canonical, x, _sizes(large))
     return max(found.worst, outside) <= _MET
-
-
-def _discrete(small: Fit, large: Fit, order: list[int]) -> tuple[Array, float]:
-    """A member of the small model in the large one's coordinates, and its largest term that has no place there."""
-    ours, theirs, x = small.plan.space, large.plan.space, _member(small, 1.0)
-    assert isinstance(ours, DiscreteSpace) and isinstance(theirs, DiscreteSpace)
-    if ours.kind == theirs.kind == "ising":
-        return packing.pack(packing.unpack(x, ours.d)[np.ix_(order, order)]), 0.0
-    terms = np.zeros(ours.cells)
-    terms[ours.terms] = x
-    terms = terms.reshape(ours.shape).transpose(order).ravel()
-    return terms[theirs.terms], float(np.abs(np.delete(terms, theirs.terms)).max(initial=0.0))
-
-
-def _gaussian(small: Fit, large: Fit, order: list[int]) -> tuple[Array, float]:
-    """The same for Gaussian models, either of which may be directed."""
-    ours, theirs, both = small.plan.space, large.plan.space, np.ix_(order, order)
-    if isinstance(ours, GaussianSpace) and isinstance(theirs, GaussianSpace):
-        return packing.by_block(lambda K: packing.pack(K[both]), ours.matrices(_member(small, 1.0))), 0.0
-    reach, Sigma = 0.3 / ours.d, None
-    while Sigma is None:
-        x, reach = _member(small, reach), reach / 4
-        if isinstance(ours, DirectedSpace):
-            Sigma = as_covariance(ours.matrix(x), small.estimate.found.dual, ours.order)
-        else:
-            Sigma = inverse_if_definite(packing.unpack(x, ours.d))
-    if not isinstance(theirs, DirectedSpace):
-        return packing.pack(np.linalg.inv(Sigma[both])), 0.0
-    Lambda, deviations = as_regressions(Sigma[both], theirs.order)[0], np.sqrt(Sigma[both].diagonal())
-    return theirs.vector(Lambda), float((~theirs.arcs * np.abs(Lambda) * deviations / deviations[:, None]).max())

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from posdsl.compiler.certificate.findings import Findings
+from posdsl.compiler.families.base import PAIRWISE
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.spaces import Level, Space
@@ -18,7 +18,6 @@ from posdsl.runtime.threads import one_thread
 from posdsl.version import __version__
 
 FORMAT = 1
-_UNEQUAL = 100  # the ratio of variances past which one penalty weight means very different things for different pairs
 
 
 def whole(number: Level) -> Any:
@@ -35,9 +34,11 @@ def conditions(space: Space, step: int, found: Findings) -> list[dict[str, Any]]
 def _certificate(fit: Fit) -> dict[str, Any]:
     return {
         "passed": fit.passed,
-        "tolerance": max(solved.tolerance for solved in fit.steps),
-        "conditions": [c for solved in fit.steps for c in conditions(fit.plan.space, solved.step.number, solved.found)],
-        "gap": sum(max(solved.found.gap, 0.0) for solved in fit.steps),
+        "tolerance": max(estimate.tolerance for estimate in fit.steps),
+        "conditions": [
+            c for estimate in fit.steps for c in conditions(fit.plan.space, estimate.step.number, estimate.found)
+        ],
+        "gap": sum(max(estimate.found.gap, 0.0) for estimate in fit.steps),
     }
 
 
@@ -52,7 +53,7 @@ def _names(fit: Fit, ends: Array) -> list[list[str]]:
 
 def _steps(fit: Fit) -> list[dict[str, Any]]:
     return [
-        {"name": s.step.side, "backend": s.backend, "iterations": int(s.solution.iterations), "seconds": s.seconds}
+        {"name": s.step.side, "backend": s.backend, "iterations": int(s.candidate.iterations), "seconds": s.seconds}
         for s in fit.steps
     ]
 
@@ -60,32 +61,8 @@ def _steps(fit: Fit) -> list[dict[str, Any]]:
 def _notes(fit: Fit) -> list[str]:
     files = fit.job.outline.program.files
     notes = [*fit.job.dataset.notes, *(files.notes if isinstance(files, Files) else ()), *fit.plan.notes, *fit.notes]
-    notes += [note for solved in fit.steps for note in solved.notes]
-    return list(dict.fromkeys([*notes, *_on_the_boundary(fit), *_unequal_variances(fit)]))
-
-
-def _on_the_boundary(fit: Fit) -> Iterator[str]:
-    if (support := fit.steps[0].step.support) is not None:
-        rest = "the lattice that the sample generates" if fit.plan.canonical.supermodular else "what the sample allows"
-        yield (
-            f"The estimate is on the boundary: {(~support).sum():,} of {len(support):,} cells have probability zero. "
-            f"The rest is {rest}, and the certificate holds there."
-        )
-    last = fit.steps[-1].step.support
-    if last is not None and (emptied := ~last if support is None else support & ~last).any():
-        note = f"Step 2 ends on the boundary: it leaves no probability for {emptied.sum():,} of {len(last):,} cells."
-        observed = bool(fit.job.dataset.sample.table[emptied].any())
-        yield note + " The sample has observations there, so the log-likelihood is -inf." * observed
-
-
-def _unequal_variances(fit: Fit) -> Iterator[str]:
-    if fit.job.dataset.family == "gaussian" and fit.plan.canonical.penalised:
-        variances = fit.job.dataset.sample.matrices[0].diagonal()
-        if variances.max() > _UNEQUAL * variances.min() > 0:
-            yield (
-                f"The variances differ by a factor of {variances.max() / variances.min():.3g}, so the penalty falls "
-                "very unevenly on the pairs. Consider `statistic correlation`."
-            )
+    notes += [note for estimate in fit.steps for note in estimate.notes]
+    return list(dict.fromkeys([*notes, *fit.family.notes(fit.steps)]))
 
 
 def _symmetries(fit: Fit, twins: Array) -> dict[str, Any]:
@@ -108,7 +85,7 @@ def _ties(fit: Fit) -> list[list[list[str]]]:
     """The classes of non-zero entries that are exactly equal because a constraint or a penalty made them so."""
     theta, space = fit.estimate.theta, fit.plan.space
     labels = tie_labels(fit.plan.canonical, theta)
-    if labels is None or space.kind == "table" or fit.job.dataset.sample.groups:
+    if labels is None or not fit.family.has(PAIRWISE) or fit.job.dataset.sample.groups:
         return []
     tied = np.flatnonzero((np.bincount(labels)[labels] > 1) & (theta != 0))
     classes: dict[int, list[list[str]]] = {}
@@ -136,7 +113,7 @@ def _extras(fit: Fit) -> dict[str, Any]:
 # How to compute each key that every result has, in the order in which they are written.
 KEYS: dict[str, Any] = {
     "format": lambda fit: FORMAT,
-    "family": lambda fit: fit.job.outline.family,
+    "family": lambda fit: fit.family.name,
     "variables": lambda fit: list(fit.plan.space.variables),
     "n": lambda fit: whole(fit.job.dataset.sample.n),
     "parameters": lambda fit: dict(fit.plan.parameters),

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from posdsl.compiler.families.catalogue import FAMILIES
+from posdsl.compiler.families.catalogue import family_of
 from posdsl.data.dataset import Rows
 from posdsl.grammar.diagnostics import DataError, SpecError
+from posdsl.views.edges import by_group
 
 if TYPE_CHECKING:
     import pandas
@@ -37,16 +38,13 @@ def check_size(n: int, d: int) -> None:
 def draw(content: Mapping[str, Any], n: int, generator: np.random.Generator) -> Rows:
     """Groups keep their proportions."""
     estimate = content["estimate"]
-    family = FAMILIES["table" if "p" in estimate else content["family"]]
+    family = family_of(content)
     check_size(n, len(content["variables"]))
     if "groups" not in content:
         return Rows(family.draw(estimate, n, generator))
     shares = np.cumsum([0, *content["groups"].values()]) / content["n"]
     sizes = np.diff(np.round(n * shares)).astype(int)
-    parts = [
-        family.draw({"Sigma": estimate["Sigma"][g]}, size, generator)
-        for g, size in zip(content["groups"], sizes, strict=True)
-    ]
+    parts = [family.draw(own, size, generator) for own, size in zip(by_group(content).values(), sizes, strict=True)]
     return Rows(np.vstack(parts), None, np.repeat(np.arange(len(sizes)), sizes))
 
 

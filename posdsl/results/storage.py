@@ -10,17 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from posdsl.compiler.families.base import DISCRETE, GROUPED, Family
+from posdsl.compiler.families.catalogue import FAMILIES, family_of, with_variants
 from posdsl.grammar.diagnostics import DataError
 from posdsl.reading import read_text
 from posdsl.results.content import FORMAT
-
-_RANKS = {"K": 2, "Sigma": 2, "Lambda": 2, "J": 2, "Xi": 2, "h": 1, "mu": 1}
-_NEEDED: dict[str, tuple[str, ...]] = {
-    "gaussian": ("K", "Sigma"),
-    "ising": ("h", "J", "mu", "Xi", "levels"),
-    "binary": ("p", "levels"),
-    "ordinal": ("p", "levels"),
-}
 
 # Format 1. A key that ends in ? may be absent, * stands for any key, and a tuple offers a choice of types.
 _KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or false"}
@@ -143,7 +137,7 @@ def _conformed(value: Any, form: Any, where: str) -> Any:
 def _restore(content: dict[str, Any]) -> dict[str, Any]:
     content = _conformed(content, _FORM, "")
     names, certificate = set(content["variables"]), content["certificate"]
-    _require(content["family"] in _NEEDED, f"there is no family {content['family']}")
+    _require(content["family"] in FAMILIES, f"there is no family {content['family']}")
     _require(0 < len(names) == len(content["variables"]), "variables must hold one name or more, each once")
     _require(0 < content["n"] < math.inf, "n must be positive")
     _require(certificate["conditions"], "certificate.conditions is empty")
@@ -161,48 +155,52 @@ def _restore(content: dict[str, Any]) -> dict[str, Any]:
     if "twins" in content:
         _require(0 < len(named["twins"]) == len(set(named["twins"])), "twins must pair variables, each once")
     if "groups" in content:
-        _require(content["family"] == "gaussian" and "Lambda" not in content["estimate"], "this model has no groups")
+        _require(family_of(content).has(GROUPED), "this model has no groups")
         _require(min(content["groups"].values(), default=0) > 0, "each of the groups must have a positive size")
         _require("group_column" in content, "it lacks group_column")
     _restore_estimate(content)
     return content
 
 
+def _array_names(family: Family) -> dict[str, bool]:
+    """The keys of an estimate, each with whether it must be there."""
+    names = {name.removesuffix("?"): not name.endswith("?") for name in family.array_ranks}
+    return names | {name: True for name, has in (("levels", family.has(DISCRETE)), ("order", family.directed)) if has}
+
+
 def _restore_estimate(content: dict[str, Any]) -> None:
-    estimate, d, passed = content["estimate"], len(content["variables"]), content["certificate"]["passed"]
-    needed = _NEEDED[content["family"]]
-    if content["family"] == "gaussian" and estimate.keys() & {"Lambda", "order"}:
-        needed += ("Lambda", "order")
-    for name in needed:  # a failed K may have no inverse
-        _require(name in estimate or (name == "Sigma" and not passed), f"it lacks estimate.{name}")
-    for name in estimate.keys() & {*_RANKS, "p", "levels", "order"}:
-        _require(name in needed, f"family {content['family']} has no estimate.{name}")
+    estimate, family, passed = content["estimate"], family_of(content), content["certificate"]["passed"]
+    names = _array_names(family)
+    for name, is_needed in names.items():  # a failed K may have no inverse
+        is_excused = not passed and name in family.claim_kinds[1:2]
+        _require(name in estimate or not is_needed or is_excused, f"it lacks estimate.{name}")
+    for name in estimate.keys() & {name for other in with_variants() for name in _array_names(other)}:
+        _require(name in names, f"family {family} has no estimate.{name}")
     if "order" in estimate:
         _require(sorted(estimate["order"]) == sorted(content["variables"]), "estimate.order must list the variables")
     if "levels" in estimate:
-        sizes = list(map(len, estimate["levels"]))
-        least, most = (1, math.inf) if content["family"] == "ordinal" else (2, 2)
-        _require(len(sizes) == d, "estimate.levels must have a list for each variable")
-        _require(min(sizes) >= least and max(sizes) <= most, "estimate.levels has a list of the wrong length")
-    shapes = {name: (d,) * rank for name, rank in _RANKS.items()}
-    shapes["p"] = (math.prod(map(len, estimate.get("levels", []))),)
-    for name in [name for name in shapes if name in estimate]:
+        sizes, least = list(map(len, estimate["levels"])), 2 if family.most_levels == 2 else 1
+        _require(len(sizes) == len(content["variables"]), "estimate.levels must have a list for each variable")
+        _require(
+            least <= min(sizes) <= max(sizes) <= family.most_levels, "estimate.levels has a list of the wrong length"
+        )
+    for name in [name for name in names if name in estimate and name not in ("levels", "order")]:
         values, groups = estimate[name], content.get("groups")
         if groups:
             _require(isinstance(values, dict) and values.keys() == groups.keys(), f"{name} must have a matrix by group")
-            estimate[name] = {group: _array(name, values[group], shapes[name], passed) for group in groups}
+            estimate[name] = {group: _array(content, name, values[group]) for group in groups}
         else:
-            estimate[name] = _array(name, values, shapes[name], passed)
+            estimate[name] = _array(content, name, values)
 
 
-def _array(name: str, values: Any, shape: tuple[int, ...], passed: bool) -> np.ndarray:
+def _array(content: dict[str, Any], name: str, values: Any) -> np.ndarray:
     try:
         array = np.array(values, dtype=float)
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"estimate.{name} must hold numbers only, in rows of one length") from None
+    family = family_of(content)
+    shape = family.array_shape(name, content)
     _require(array.shape == shape, f"estimate.{name} has the shape {array.shape}, where {shape} is needed")
-    if passed:
-        _require(np.isfinite(array).all(), f"estimate.{name} has an entry that is not a finite number")
-        _require(name not in ("K", "Sigma") or (array.diagonal() > 0).all(), f"the diagonal of {name} must be positive")
-        _require(name != "p" or (array.min() >= 0 and abs(array.sum() - 1) < 1e-4), "estimate.p is not a distribution")
+    if content["certificate"]["passed"] and (fault := family.array_fault(name, array)):
+        raise ValueError(fault)
     return array

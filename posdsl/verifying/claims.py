@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from posdsl import reading
+from posdsl.compiler.families.discrete.family import discrete
+from posdsl.compiler.families.discrete.space import DiscreteSpace
+from posdsl.compiler.families.foreign import Claim
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.spaces import DirectedSpace, GaussianSpace, IsingSpace, Space, TableSpace, label
+from posdsl.compiler.forms.spaces import Space, label
 from posdsl.data import coding
 from posdsl.grammar.diagnostics import DataError, SpecError, listing
 from posdsl.io.files import aligned
@@ -21,44 +24,36 @@ from posdsl.result import Result
 from posdsl.results import storage
 
 
-@dataclass(frozen=True, eq=False)
-class Claim:
-    """K or Sigma for each group, Lambda, J with h on its diagonal, or the flat table p.
-
-    `asymmetry` is the largest relative difference between the two triangles, which have been averaged.
-    """
-
-    kind: str
-    arrays: tuple[Array, ...]
-    notes: tuple[str, ...] = ()
-    asymmetry: float = 0.0
-    parameters: Mapping[str, float] = field(default_factory=dict)  # that a result was fitted with
-
-
 def read_claim(space: Space, source: Any, kind: str | None, h: Any) -> Claim:
-    kinds = {"gaussian": ("K", "Sigma"), "directed": ("K", "Sigma", "Lambda"), "ising": ("J",), "table": ("p",)}
-    if kind is not None and kind not in kinds[space.kind]:
-        raise SpecError(f"an estimate of this model cannot be {kind}", advice=f"It has {listing(kinds[space.kind])}.")
-    if h is not None and not isinstance(space, IsingSpace):
+    kinds, layout = space.family.claim_kinds, space.family.claim_layout
+    if kind is not None and kind not in kinds:
+        raise SpecError(f"an estimate of this model cannot be {kind}", advice=f"It has {listing(kinds)}.")
+    if h is not None and "h" not in space.family.array_ranks:
         raise SpecError("h goes with the J of an Ising model")
     if _is_path(source) and Path(source).suffix.lower() == ".json":
         source = Result(storage.read_result(source))
     parameters: Mapping[str, float] = {}
     if isinstance(source, Result):
         source, parameters = _arrays_of(source, space), source.parameters
-    if isinstance(source, Mapping) and (named := [name for name in kinds[space.kind] if name in source]):
+    if isinstance(source, Mapping) and (named := [name for name in kinds if name in source]):
         kind = kind if kind in named else named[0]
         source, h = source[kind], source.get("h", h)
-    if isinstance(space, TableSpace):
-        return Claim("p", (_table(space, source),), parameters=parameters)
-    if isinstance(space, IsingSpace):
-        return _ising(space, source, h, parameters)
+    return replace(_READERS[layout](space, source, kind, h), parameters=parameters)
+
+
+def _matrices(space: Space, source: Any, kind: str | None, h: Any) -> Claim:
+    """A symmetric matrix for each group; or coefficients, which are told by their empty diagonal."""
+    kinds = space.family.claim_kinds
     matrices = [_matrix(space, part, kind == "Lambda") for part in _by_group(space, source)]
     notes = tuple(note for _, remarks in matrices for note in remarks)
-    if isinstance(space, DirectedSpace) and (kind == "Lambda" or not (kind or matrices[0][0].diagonal().any())):
-        return Claim("Lambda", (matrices[0][0],), notes, parameters=parameters)
+    if "Lambda" in kinds and (kind == "Lambda" or not (kind or matrices[0][0].diagonal().any())):
+        return Claim("Lambda", (matrices[0][0],), notes)
     whole, asymmetries = zip(*(_symmetric(M, np.sqrt(np.abs(M.diagonal()))) for M, _ in matrices), strict=True)
-    return Claim(kind or "K", whole, notes, max(asymmetries), parameters)
+    return Claim(kind or kinds[0], whole, notes, max(asymmetries))
+
+
+def _cells(space: Space, source: Any, kind: str | None, h: Any) -> Claim:
+    return Claim("p", (_table(discrete(space), source),))
 
 
 def _is_path(source: Any) -> bool:
@@ -66,7 +61,7 @@ def _is_path(source: Any) -> bool:
 
 
 def _arrays_of(result: Result, space: Space) -> dict[str, Any]:
-    needed = {"ising": ("J", "h"), "table": ("p",)}.get(space.kind, ("K", "Sigma"))
+    needed = (*space.family.claim_kinds[:2], "h")
     if not hasattr(result, needed[0]) or set(result.variables) != set(space.variables):
         cause = f"this result is of another model: family {result.family}, on {listing(result.variables)}"
         raise DataError(cause, advice="Verify it against the spec that it came from.")
@@ -74,7 +69,7 @@ def _arrays_of(result: Result, space: Space) -> dict[str, Any]:
 
 
 def _by_group(space: Space, source: Any) -> list[Any]:
-    groups = space.groups if isinstance(space, GaussianSpace) else ()
+    groups = space.groups
     if not groups:
         return [source]
     if isinstance(source, Mapping):
@@ -121,7 +116,7 @@ def _symmetric(M: Array, scale: Array) -> tuple[Array, float]:
     return (M + M.T) / 2, asymmetry
 
 
-def _ising(space: IsingSpace, source: Any, h: Any, parameters: Mapping[str, float]) -> Claim:
+def _couplings(space: Space, source: Any, kind: str | None, h: Any) -> Claim:
     if isinstance(source, tuple) and len(source) == 2 and {np.ndim(part) for part in source} == {1, 2}:
         h, source = sorted(source, key=np.ndim)
     J, notes = _matrix(space, source)
@@ -132,10 +127,10 @@ def _ising(space: IsingSpace, source: Any, h: Any, parameters: Mapping[str, floa
         np.fill_diagonal(J, aligned(reading.read_vector(h), space.variables))
     elif not J.diagonal().any():
         notes += ("No fields were given, so h was taken to be zero. Give them as h, or on the diagonal of J.",)
-    return Claim("J", (J,), notes, asymmetry, parameters)
+    return Claim("J", (J,), notes, asymmetry)
 
 
-def _table(space: TableSpace, source: Any) -> Array:
+def _table(space: DiscreteSpace, source: Any) -> Array:
     """A row for each cell with its levels, or the bare numbers with the last variable changing fastest."""
     if is_pandas(source) and set(source.index.names) == set(space.variables):
         source = source.reset_index()
@@ -159,7 +154,7 @@ def _numeric(table: reading.Table) -> list[str]:
     return [name for name in table.names if name not in table.textual]
 
 
-def _by_cell(space: TableSpace, table: reading.Table) -> Array:
+def _by_cell(space: DiscreteSpace, table: reading.Table) -> Array:
     others = [name for name in _numeric(table) if name not in space.variables]
     if "p" not in others and len(others) != 1:
         raise DataError("it is not clear which column holds the estimate", advice="Call it p.", place=table.origin)
@@ -170,3 +165,6 @@ def _by_cell(space: TableSpace, table: reading.Table) -> Array:
     if (lacking := np.isnan(values) | (np.min(ranks, axis=0) < 0)).any():
         raise DataError("a value is missing in this row", place=table.place(int(lacking.argmax()), column))
     return np.bincount(np.ravel_multi_index(tuple(ranks), space.shape), values, space.cells)
+
+
+_READERS = {"matrices": _matrices, "couplings": _couplings, "cells": _cells}

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from posdsl.compiler.families.foreign import Claim
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import PENALTY, Step, Term
-from posdsl.compiler.forms.spaces import CANONICAL, GaussianSpace, TableSpace
+from posdsl.compiler.forms.spaces import CANONICAL
 from posdsl.compiler.graphs import to_correlation
-from posdsl.compiler.passes.patterns import recognise
-from posdsl.verifying.claims import Claim
+from posdsl.compiler.passes.patterns import with_sources
 
 
 class Reading(NamedTuple):
@@ -42,31 +42,19 @@ def other_readings(step: Step, claim: Claim, most: int) -> Iterator[Reading]:
 
 
 def _with_terms(step: Step, sources: list[Term]) -> Step:
-    return replace(step, terms=recognise(step.space, CANONICAL, sources, step.terms.supermodular))
+    return replace(step, terms=with_sources(step.space, step.terms, sources))
 
 
 def _estimates(step: Step, claim: Claim) -> Iterator[Change]:
-    def read_as(name: str, kind: str, array: Array | None = None) -> Change:
-        other = replace(claim, kind=kind, arrays=claim.arrays if array is None else (array,))
-        return name, lambda step, _: (step, other)
+    def read_as(other: Claim) -> Callable[[Step, Claim], tuple[Step, Claim]]:
+        return lambda step, _: (step, other)
 
-    M = claim.arrays[0]
-    if claim.kind in ("K", "Sigma"):
-        other = "Sigma" if claim.kind == "K" else "K"
-        yield read_as(f"the matrix read as {other}, not {claim.kind} (--kind {other})", other)
-    elif claim.kind == "Lambda":
-        yield read_as("Lambda transposed, with a row for each parent", "Lambda", M.T)
-    elif isinstance(step.space, TableSpace):
-        yield read_as("the first variable changing fastest", "p", M.reshape(step.space.shape[::-1]).T.ravel())
-    else:
-        h, J = M.diagonal(), M - np.diag(M.diagonal())
-        yield read_as("states coded 0 and 1", "J", J / 4 + np.diag(h / 2 + J.sum(axis=1) / 4))
-        yield read_as("each coupling counted twice in the energy", "J", 2 * J + np.diag(h))
+    return ((name, read_as(other)) for name, other in step.family.other_claims(step.space, claim))
 
 
 def _diagonals(step: Step, claim: Claim) -> Iterator[Change]:
     space, terms = step.space, step.terms
-    if not isinstance(space, GaussianSpace) or not terms.upper.any():
+    if "diagonal" not in step.family.conventions or not terms.upper.any():
         return
     at = space.blocks(np.arange(space.size))[:, packing.diagonal_positions(space.d)].ravel()
     if terms.upper[at].any():
@@ -98,7 +86,7 @@ def _statistics(step: Step, claim: Claim) -> Iterator[Change]:
         )
         return name, lambda step, claim: (replace(step, sample=replace(sample, matrices=matrices)), claim)
 
-    if not sample.levels and sample.n * min(sample.shares) > 1.5:
+    if "statistic" in step.family.conventions and sample.n * min(sample.shares) > 1.5:
         yield using("sums of squares divided by n - 1, not n", lambda S, n: S * n / (n - 1))
         yield using("sums of squares divided by n, not n - 1", lambda S, n: S * (n - 1) / n)
         if not np.allclose(sample.matrices[0].diagonal(), 1.0):

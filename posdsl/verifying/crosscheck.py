@@ -5,13 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from posdsl.backends.catalogue import CVXPY
-from posdsl.compiler.families.catalogue import FAMILIES
+from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.forms.plan import Step
-from posdsl.compiler.passes.routing import Solver, verdicts
+from posdsl.compiler.passes.routing import Backend, is_fallback, verdicts
 from posdsl.fit.fitting import Job, fit_plan
 from posdsl.fit.selection import settle
-from posdsl.fit.solving import Settings, Solved, attempt
+from posdsl.fit.solving import Settings, attempt
 from posdsl.grammar.diagnostics import NoEstimateError
 from posdsl.results import storage
 from posdsl.runtime.progress import activity
@@ -68,7 +67,7 @@ def crosscheck(job: Job) -> Crosscheck:
     fit, runs, declined = fit_plan(built_in, choices), [], []
     for step in (solved.step for solved in fit.steps):
         answers = {}
-        for solver, refusal in verdicts(step, job.settings.solvers(step)):
+        for solver, refusal in verdicts(step, job.settings.backends(step)):
             if refusal:
                 declined.append({"step": step.number, "backend": solver.name, "reason": str(refusal)})
             else:
@@ -78,25 +77,25 @@ def crosscheck(job: Job) -> Crosscheck:
     return Crosscheck(agreed, tuple(runs), tuple(declined), (*job.dataset.notes, *fit.plan.notes, *notes))
 
 
-def _timed(step: Step, solver: Solver) -> Solved | None:
+def _timed(step: Step, solver: Backend) -> Estimate | None:
     activity.info("Solving step %d with %s", step.number, solver.name)
     try:
         solved = attempt(step, solver, solver.tolerance)
-        if solved and solved.passed and (solver is not CVXPY or solved.seconds < _QUICK):
+        if solved and solved.passed and (not is_fallback(solver) or solved.seconds < _QUICK):
             return attempt(step, solver, solver.tolerance)
     except NoEstimateError:  # which contradicts the certified fit
         return None
     return solved
 
 
-def _run(step: Step, name: str, answers: dict[str, Solved | None]) -> dict[str, Any]:
+def _run(step: Step, name: str, answers: dict[str, Estimate | None]) -> dict[str, Any]:
     run = {"step": step.number, "backend": name, "passed": False, "seconds": None, "residual": None, "distances": {}}
     if not (ours := answers[name]):
         return run
-    family = FAMILIES[step.space.kind]
+    family = step.family
     distances = {
         other: max(
-            family.distance(step, *pair) for pair in ((ours.solution, it.solution), (it.solution, ours.solution))
+            family.distance(step, *pair) for pair in ((ours.candidate, it.candidate), (it.candidate, ours.candidate))
         )
         for other, it in answers.items()
         if it and other != name

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from posdsl.compiler.certificate.findings import Findings
-from posdsl.compiler.families.catalogue import FAMILIES
+from posdsl.compiler.families.base import DISCRETE
+from posdsl.compiler.families.foreign import Claim
 from posdsl.compiler.forms.plan import Choices, Plan, Step
 from posdsl.compiler.passes.routing import route
 from posdsl.fit.fitting import Job, conclude, second_step
@@ -19,7 +20,7 @@ from posdsl.grammar.diagnostics import PosdslError, listing
 from posdsl.result import Certificate, as_certificate
 from posdsl.results import content as record
 from posdsl.results import storage
-from posdsl.verifying.claims import Claim, read_claim
+from posdsl.verifying.claims import read_claim
 from posdsl.verifying.conventions import other_readings
 from posdsl.verifying.judging import judge
 from posdsl.views.summary import columns
@@ -66,7 +67,7 @@ def verify(job: Job, estimate: Any, kind: str | None, h: Any, tolerance: float) 
     plan = job.plan(choices)
     claim, first = read_claim(plan.space, estimate, kind, h), job.first_step(plan)
     step = _last_step(job, plan, choices, first)
-    found = judge(first.terms, step, claim, tolerance)
+    found = judge(step, claim, tolerance)
     notes = [*job.dataset.notes, *claim.notes, *plan.notes, *notes]
     if step.number == 2:
         notes.append("Step 1 was solved and certified here, and the estimate is judged as the optimum of step 2.")
@@ -86,26 +87,27 @@ def verify(job: Job, estimate: Any, kind: str | None, h: Any, tolerance: float) 
 
 
 def _last_step(job: Job, plan: Plan, choices: Choices, first: Step) -> Step:
-    if first.sample.levels:  # what no backend can sum over, the certificate cannot either
-        next(route(first, job.settings.solvers(first)))
+    if first.family.has(DISCRETE):  # what no backend can sum over, the certificate cannot either
+        next(route(first, job.settings.backends(first)))
     if not plan.mean:
-        return FAMILIES[plan.space.kind].prepare(first)
+        return first.family.prepare(first)
     solved = solve_step(first, job.settings)
     conclude(job, plan, [solved])
     second = second_step(job, plan, choices, solved)[1]
-    if second and first.sample.levels:
-        next(route(second, job.settings.solvers(second)))
+    if second and first.family.has(DISCRETE):
+        next(route(second, job.settings.backends(second)))
     return second or solved.step
 
 
 def _conventions(job: Job, plan: Plan, choices: Choices, claim: Claim, tolerance: float) -> tuple[str, ...]:
     """Mixes of conventions are tried only where that takes no solving."""
-    needs_solving = plan.mean or plan.canonical.general or plan.space.kind == "table" or plan.space.d > 1000
-    for reading in other_readings(job.first_step(plan), claim, 1 if needs_solving else 3):
+    first = job.first_step(plan)
+    needs_solving = plan.mean or first.family.needs_own_solve(first) or plan.space.d > 1000
+    for reading in other_readings(first, claim, 1 if needs_solving else 3):
         other = replace(job, dataset=replace(job.dataset, sample=reading.step.sample))
         try:
             step = _last_step(other, plan, choices, reading.step)
-            if judge(reading.step.terms, step, reading.claim, tolerance).worst <= tolerance:
+            if judge(step, reading.claim, tolerance).worst <= tolerance:
                 return reading.names
         except PosdslError:
             continue

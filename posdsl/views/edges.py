@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from posdsl.compiler.families.catalogue import family_of
 from posdsl.compiler.forms.packing import Array
 
 if TYPE_CHECKING:
@@ -16,48 +17,25 @@ Content = Mapping[str, Any]
 
 
 def is_directed(content: Content) -> bool:
-    return "Lambda" in content["estimate"]
+    return family_of(content).directed
 
 
 def measure(content: Content) -> str:
     """What the strength of an edge is."""
-    if content["family"] == "gaussian":
-        return "standardised coefficient" if is_directed(content) else "partial correlation"
-    return "coupling J" if content["family"] == "ising" else "mean log odds ratio"
+    return family_of(content).measure
+
+
+def by_group(content: Content) -> dict[str, dict[str, Any]]:
+    """The arrays of each group, or of "" if there are none."""
+    arrays = content["estimate"].items()
+    groups = content.get("groups", ("",))
+    return {group: {name: each[group] if isinstance(each, dict) else each for name, each in arrays} for group in groups}
 
 
 def strengths(content: Content) -> dict[str, Array]:
     """A matrix of strengths for each group, or for "" if there are none. In a directed model it is [parent, child]."""
-    estimate = content["estimate"]
-    if is_directed(content):
-        deviations = np.sqrt(estimate["Sigma"].diagonal())
-        return {"": (estimate["Lambda"] * deviations / deviations[:, None]).T}
-    if "K" in estimate:
-        return {
-            group: _partial(K) for group, K in (estimate["K"] if "groups" in content else {"": estimate["K"]}).items()
-        }
-    if "J" in estimate:
-        return {"": estimate["J"]}
-    p = estimate["p"].reshape([len(levels) for levels in estimate["levels"]])
-    matrix = np.zeros((p.ndim, p.ndim))
-    for i, j in edge_ends(content).T:
-        matrix[i, j] = matrix[j, i] = _log_odds_ratio(np.moveaxis(p, (i, j), (0, 1)))
-    return {"": matrix}
-
-
-def _partial(K: Array) -> Array:
-    scale = np.sqrt(np.abs(K.diagonal()))
-    partial = 0.0 - K / scale / scale[:, None]
-    np.fill_diagonal(partial, 0.0)
-    return partial
-
-
-def _log_odds_ratio(p: Array) -> float:
-    """Mantel and Haenszel's, over adjacent levels and given the rest; capped where zeros make it infinite."""
-    total = p[:-1, :-1] + p[1:, 1:] + p[1:, :-1] + p[:-1, 1:] + 1e-300
-    concordant, discordant = (p[:-1, :-1] * p[1:, 1:] / total).sum(), (p[1:, :-1] * p[:-1, 1:] / total).sum()
-    least = 1e-4 * max(concordant, discordant, 1e-300)
-    return float(np.log(max(concordant, least) / max(discordant, least)))
+    family = family_of(content)
+    return {group: family.strengths(own, lambda: edge_ends(content)) for group, own in by_group(content).items()}
 
 
 def edge_ends(content: Content) -> Array:

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from posdsl.grammar.diagnostics import listing, width
+from posdsl.compiler.families.catalogue import family_of
+from posdsl.grammar.diagnostics import counted, listing, width
 from posdsl.views.edges import Content, edge_ends, is_directed, measure, strengths
 
 _STRONGEST = 10
@@ -24,15 +25,8 @@ def columns(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
     return ["  " + "  ".join(padded(k, cell) for k, cell in enumerate(row)).rstrip() for row in rows]
 
 
-def counted(count: float, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def title(content: Content) -> str:
-    name = {"gaussian": "Gaussian model", "ising": "Ising model"}.get(
-        content["family"], f"{content['family'].title()} table"
-    )
-    name = f"Directed {name}" if is_directed(content) else name
+    name = family_of(content).title
     name = name if content["certificate"]["passed"] else f"NOT CERTIFIED. {name}"
     return f"{name}: {counted(len(content['variables']), 'variable')}, n = {content['n']:,}"
 
@@ -44,10 +38,7 @@ def facts(content: Content) -> list[tuple[str, str]]:
         found.append(("groups", listing(f"{name} (n = {size:,})" for name, size in content["groups"].items())))
     codings: dict[str, list[str]] = {}
     for name, levels in zip(content["variables"], estimate.get("levels", ()), strict=False):
-        coding = (
-            f"{levels[0]} is -1, {levels[1]} is +1" if content["family"] == "ising" else " < ".join(map(str, levels))
-        )
-        codings.setdefault(coding, []).append(name)
+        codings.setdefault(family_of(content).coding(levels), []).append(name)
     found += [
         ("coding", coding + f" ({listing(names, 5)})" * (len(codings) > 1))
         for coding, names in list(codings.items())[:8]

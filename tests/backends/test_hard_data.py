@@ -24,7 +24,7 @@ def test_mtp2_on_a_hundred_variables_and_a_few_rows(n):
 
 
 def test_two_columns_that_all_but_coincide_are_named_without_a_slow_fallback(monkeypatch):
-    monkeypatch.setattr("posdsl.backends.convex.fallback.solve", lambda *_: pytest.fail("cvxpy was tried"))
+    monkeypatch.setattr("posdsl.backends.convex.gaussian.solve", lambda *_: pytest.fail("cvxpy was tried"))
     with pytest.raises(posdsl.CertificateError, match="correlation of x0 and x4 is within"):
         fit("mtp2", ROWS.assign(x4=ROWS.x0 + 2e-5 * ROWS.x4))
 

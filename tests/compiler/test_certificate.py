@@ -7,7 +7,6 @@ import pytest
 from random_specs import correlated, discretised
 
 import posdsl
-from posdsl.compiler.families.catalogue import FAMILIES
 from posdsl.compiler.families.gaussian.certificate import check_undirected
 from posdsl.compiler.forms.general import Multipliers
 from posdsl.compiler.forms.packing import pack
@@ -32,7 +31,7 @@ def failing(lines, estimate):
 
 
 def broken(step, solution):
-    found = FAMILIES[step.space.kind].check(step, solution, 1e-6)
+    found = step.family.check(step, solution, 1e-6)
     return {name for name, finding in found.conditions.items() if finding.residual > 1e-6}
 
 
@@ -96,26 +95,26 @@ def test_residuals_are_continuous_and_free_of_units():
 @pytest.mark.parametrize("line", ["trace(K) <= 2", "norm(K[pairs]) <= 0.1", "penalty sum_squares(K[pairs])"])
 def test_multipliers_are_checked_and_not_trusted(line):
     ours = solved(line)
-    rows, cones = ours.solution.multipliers.rows, ours.solution.multipliers.cones
-    assert not broken(ours.step, ours.solution)
+    rows, blocks = ours.candidate.multipliers.rows, ours.candidate.multipliers.blocks
+    assert not broken(ours.step, ours.candidate)
     for factor in (-1, 0, 1.01):
-        forged = Multipliers(factor * rows, tuple((factor * bound, factor * vector) for bound, vector in cones))
-        assert broken(ours.step, replace(ours.solution, multipliers=forged))
+        forged = Multipliers(factor * rows, tuple(factor * Y for Y in blocks))
+        assert broken(ours.step, replace(ours.candidate, multipliers=forged))
 
 
 def test_a_multiplier_cannot_excuse_a_slack_constraint():
-    assert "complementary slackness" in broken(solved("trace(K) <= 2.5").step, solved("trace(K) <= 2").solution)
+    assert "complementary slackness" in broken(solved("trace(K) <= 2.5").step, solved("trace(K) <= 2").candidate)
 
 
 def test_the_imset_conditions():
     data = discretised(DATA[["x0", "x1"]].assign(x2=DATA.x2 - DATA.x0))
     ours, free = solved("mtp2", data, "binary"), solved("", data, "binary")
-    weights = ours.solution.imsets
-    assert not broken(ours.step, ours.solution)
-    assert broken(ours.step, replace(free.solution, imsets=0 * weights)) == {"primal feasibility"}
-    assert "stationarity" in broken(ours.step, replace(ours.solution, imsets=1.1 * weights))
-    assert "dual feasibility" in broken(ours.step, replace(ours.solution, imsets=weights - 0.01))
-    assert "complementary slackness" in broken(ours.step, replace(ours.solution, imsets=weights + 0.01))
+    weights = ours.candidate.imsets
+    assert not broken(ours.step, ours.candidate)
+    assert broken(ours.step, replace(free.candidate, imsets=0 * weights)) == {"primal feasibility"}
+    assert "stationarity" in broken(ours.step, replace(ours.candidate, imsets=1.1 * weights))
+    assert "dual feasibility" in broken(ours.step, replace(ours.candidate, imsets=weights - 0.01))
+    assert "complementary slackness" in broken(ours.step, replace(ours.candidate, imsets=weights + 0.01))
 
 
 def test_a_failed_certificate_raises_with_the_attempt(cli, tmp_path):

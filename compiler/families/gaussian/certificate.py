@@ -1,6 +1,6 @@
-"""The conditions for a Gaussian step, undirected or directed.
+"""The conditions for an undirected Gaussian step.
 
-An undirected step minimises -log det X + tr(SX) plus its terms, where X is K or Sigma. With W the inverse
+It minimises -log det X + tr(SX) plus its terms, where X is K or Sigma. With W the inverse
 of X, entries of X are measured against sqrt(X_ii X_jj) and the gradient S - W against sqrt(W_ii W_jj).
 """
 
@@ -15,10 +15,10 @@ from posdsl.compiler.families.gaussian.existence import SINGULAR
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import DirectedSpace, GaussianSpace
+from posdsl.compiler.forms.spaces import Space
 
 
-def natural_sizes(space: GaussianSpace, x: Array) -> Array:
+def natural_sizes(space: Space, x: Array) -> Array:
     """sqrt(X_ii X_jj) for each entry."""
     return packing.by_block(
         packing.pack_outer, np.sqrt(np.abs(space.blocks(x)[:, packing.diagonal_positions(space.d)]))
@@ -35,8 +35,7 @@ def inverse(block: Array, d: int) -> tuple[Array, float] | int:
 
 
 def check_undirected(step: Step, solution: Candidate, tolerance: float) -> Findings:
-    space, x = step.space, solution.x
-    assert isinstance(space, GaussianSpace)
+    space, x = step.space, step.terms.observed(solution.x, solution.unknowns)
     inverses, log_dets = [], []
     for block in space.blocks(x):
         if isinstance(inverted := inverse(block, space.d), int):
@@ -49,7 +48,7 @@ def check_undirected(step: Step, solution: Candidate, tolerance: float) -> Findi
     gradient *= space.weights
     forces = natural_sizes(space, w)
     forces *= space.weights
-    found = first_order(step.terms, x, gradient, natural_sizes(space, x), forces, solution.multipliers)
+    found = first_order(step.terms, solution.x, gradient, natural_sizes(space, solution.x), forces, solution)
     del forces
     found.dual, found.log_dets = w, tuple(log_dets)
     for parts in zip(space.blocks(x), space.blocks(w), space.blocks(found.errors), space.shares, strict=True):
@@ -80,22 +79,3 @@ def _divergence(x: Array, w: Array, errors: Array, d: int, tolerance: float) -> 
     factor = np.linalg.cholesky(X)
     shifts = np.linalg.eigvalsh(factor.T @ packing.unpack(errors, d) @ factor)
     return float((shifts - np.log1p(shifts)).sum()) if shifts[0] > -1 else np.inf
-
-
-def check_directed(step: Step, solution: Candidate, tolerance: float) -> Findings:
-    """The step minimises the sum of the residual variances, whose gradient is 2 (Lambda S - S)."""
-    space, S = step.space, step.matrices[0]
-    assert isinstance(space, DirectedSpace)
-    Lambda = space.matrix(solution.x)
-    unexplained = S - Lambda @ S
-    variances = unexplained.diagonal() - np.einsum("ij,ij->i", unexplained, Lambda)
-    forces = 2 * packing.pack_outer(np.sqrt(S.diagonal()))
-    sizes = space.sizes(S)
-    found = first_order(step.terms, solution.x, -2 * space.vector(unexplained), sizes, forces, solution.multipliers)
-    # The likelihood is bounded if each residual variance is positive by more than the residuals could change it.
-    doubt = np.abs(space.matrix(found.errors * forces) * Lambda).sum(axis=1)
-    relative = np.where(variances > SINGULAR * S.diagonal(), (doubt / variances) ** 2, np.inf)
-    found.record(EXISTENCE, relative.max(), space.variables[int(relative.argmax())])
-    found.gap += float(doubt.sum())
-    found.dual = variances
-    return found

@@ -15,10 +15,10 @@ from posdsl.compiler import graphs
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import CANONICAL, DirectedSpace, GaussianSpace
+from posdsl.compiler.forms.spaces import CANONICAL
 from posdsl.compiler.graphs import deviations
 from posdsl.compiler.passes.recession import far_cost
-from posdsl.grammar.diagnostics import NoEstimateError, listing, spell
+from posdsl.grammar.diagnostics import InfeasibleError, NoEstimateError, listing, spell
 
 SINGULAR = 1e-11  # an eigenvalue of a correlation matrix that is zero but for rounding
 _MOST_CANDIDATES = 200
@@ -28,7 +28,6 @@ REPAIR = "To fit a positive definite matrix near it instead, add (repair = true)
 def check_bounds(step: Step) -> None:
     """Refuse bounds that no positive definite matrix meets, where one entry shows it."""
     space, terms = step.space, step.terms
-    assert isinstance(space, GaussianSpace)
     on_diagonal = packing.diagonal_positions(space.d)
     highest = space.blocks(terms.ceiling)[:, on_diagonal]
     if (highest == np.inf).all():
@@ -48,7 +47,7 @@ def check_bounds(step: Step) -> None:
         k = int(beyond.argmax())
         reason, spans = f"must be less than {room[k]:g} in size, given the bounds on the diagonal", terms.spans_at(k)
     cause = f"the constraints are infeasible: in a positive definite matrix {space.entry(step.side, k)} {reason}"
-    raise NoEstimateError(cause, spans[-1] if spans else None, "Relax the bound.", related=spans[-6:])
+    raise InfeasibleError(cause, spans[-1] if spans else None, "Relax the bound.", related=spans[-6:])
 
 
 def is_regular(S: Array) -> bool:
@@ -71,9 +70,9 @@ def check_gaussian(step: Step) -> None:
             direction = np.zeros(step.space.size)
             direction.reshape(len(step.matrices), -1)[group] = packing.pack_outer(u)
             if _is_ray(step, direction):
-                raise _explain(step, group, members[np.abs(vector) > 1e-6 * np.abs(vector).max()])
+                raise explain_unbounded(step, group, members[np.abs(vector) > 1e-6 * np.abs(vector).max()])
             if step.terms.mirror is not None and _is_ray(step, direction + direction[step.terms.mirror]):
-                raise _explain(step, group, members[np.abs(vector) > 1e-6 * np.abs(vector).max()])
+                raise explain_unbounded(step, group, members[np.abs(vector) > 1e-6 * np.abs(vector).max()])
 
 
 def _candidates(step: Step, group: int, R: Array) -> Iterator[tuple[Array, Array]]:
@@ -123,7 +122,6 @@ def _is_ray(step: Step, direction: Array) -> bool:
 def diagnose_gaussian(step: Step, attempt: Candidate) -> None:
     """After a failure: see whether the attempt itself, or its last move, is on its way to infinity."""
     space = step.space
-    assert isinstance(space, GaussianSpace)
     if step.side != CANONICAL:
         return
     for direction in (attempt.x, attempt.drift):
@@ -140,7 +138,6 @@ def diagnose_gaussian(step: Step, attempt: Candidate) -> None:
 def beyond_precision(step: Step, x: Array, inverse: Array) -> str:
     """Advice, if two variables that all but coincide have made an attempt too nearly singular for any solver."""
     space = step.space
-    assert isinstance(space, GaussianSpace)
     on_diagonal = packing.diagonal_positions(space.d)
     if step.side != CANONICAL or not len(inverse):
         return ""
@@ -161,10 +158,10 @@ def unattained(step: Step, direction: Array) -> NoEstimateError:
     on_diagonal = direction.reshape(len(step.matrices), -1)[:, packing.diagonal_positions(step.space.d)]
     growth = on_diagonal * [deviations(S) ** 2 for S in step.matrices]
     group = int(growth.max(axis=1).argmax())
-    return _explain(step, group, np.flatnonzero(growth[group] > 1e-4 * growth.max()))
+    return explain_unbounded(step, group, np.flatnonzero(growth[group] > 1e-4 * growth.max()))
 
 
-def _explain(step: Step, group: int, members: Array) -> NoEstimateError:
+def explain_unbounded(step: Step, group: int, members: Array) -> NoEstimateError:
     S, sample = step.matrices[group], step.sample
     names = listing(spell(sample.variables[v]) for v in members)
     rows, where = sample.n * sample.shares[group], f" in group {sample.groups[group]}" if sample.groups else ""
@@ -189,41 +186,3 @@ def _explain(step: Step, group: int, members: Array) -> NoEstimateError:
         reason = f"the penalty falls faster than the likelihood along {names}"
         advice = "Give its linear terms a smaller weight."
     return NoEstimateError(f"the estimate does not exist{where}: {reason}", advice=advice)
-
-
-def check_directed(step: Step) -> None:
-    """Every regression must be a convex problem, on a variable that varies."""
-    space, S = step.space, step.matrices[0]
-    assert isinstance(space, DirectedSpace)
-    if is_regular(S):
-        return
-    if (constant := np.flatnonzero(S.diagonal() <= 0)).size:
-        raise _explain(step, 0, constant[:1])
-    R = graphs.to_correlation(S)
-    if np.linalg.eigvalsh(R)[0] < -1e-9:
-        for child in np.argsort(-space.arcs.sum(axis=1)):
-            parents = np.flatnonzero(space.arcs[child])
-            if len(parents) and np.linalg.eigvalsh(R[np.ix_(parents, parents)])[0] < -1e-9:
-                raise _explain(step, 0, parents)
-
-
-def residual_variances(S: Array, Lambda: Array) -> Array:
-    errors = np.eye(len(S)) - Lambda
-    return np.einsum("ij,ij->i", errors @ S, errors)
-
-
-def diagnose_directed(step: Step, attempt: Candidate) -> None:
-    space, S = step.space, step.matrices[0]
-    assert isinstance(space, DirectedSpace)
-    Lambda = space.matrix(attempt.x)
-    left = residual_variances(S, Lambda) / S.diagonal()
-    if (left <= SINGULAR).any():
-        child = next(v for v in space.order if left[v] <= SINGULAR)
-        used = np.flatnonzero(np.abs(Lambda[child]) * deviations(S) > 1e-7 * deviations(S)[child])
-        if left[child] < -1e-9:
-            raise _explain(step, 0, np.append(used, child))
-        name, parents = spell(space.variables[child]), listing(spell(space.variables[v]) for v in used)
-        cause = f"the estimate does not exist: the regression of {name} on {parents} fits exactly"
-        raise NoEstimateError(
-            cause, advice=f"Leave {name} out, give it fewer parents, or add a penalty such as lasso(0.1)."
-        )

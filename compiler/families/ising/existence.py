@@ -1,4 +1,4 @@
-"""Where a discrete estimate does not exist, and why (Lauritzen, Uhler and Zwiernik 2021, Theorem 4.3)."""
+"""Where an Ising estimate does not exist, and why (Lauritzen, Uhler and Zwiernik 2021, Theorem 4.3)."""
 
 from __future__ import annotations
 
@@ -7,16 +7,13 @@ from itertools import combinations
 
 import numpy as np
 
-from posdsl.compiler.families.discrete.contrasts import to_cells
-from posdsl.compiler.families.ising.chain import factorise
-from posdsl.compiler.families.ising.elimination import eliminate, step_graph
-from posdsl.compiler.families.table.imsets import elementary
+from posdsl.compiler.families.discrete.space import DiscreteSpace
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import CANONICAL, DiscreteSpace, TableSpace, label
+from posdsl.compiler.forms.plan import Step
+from posdsl.compiler.forms.spaces import CANONICAL, label
 from posdsl.compiler.passes.recession import far_cost
-from posdsl.grammar.diagnostics import NoEstimateError, listing, spell
+from posdsl.grammar.diagnostics import InfeasibleError, NoEstimateError, spell
 
 _NONE = 1e-13  # a relative frequency that is zero but for rounding
 _Gap = tuple[tuple[int, ...], list[tuple[int, ...]]]  # variables, and the patterns of states that they lack
@@ -29,7 +26,7 @@ def check_ising(step: Step) -> None:
         if (beyond := (terms.floor >= 1) | (terms.ceiling <= -1)).any():
             k = int(beyond.argmax())
             cause = f"the constraints are infeasible: {space.entry(step.side, k)} lies strictly between -1 and 1"
-            raise NoEstimateError(cause, terms.spans_at(k)[-1], "Relax the bound.")
+            raise InfeasibleError(cause, terms.spans_at(k)[-1], "Relax the bound.")
         return
     gaps = list(_gaps(step))
     if not gaps:
@@ -105,36 +102,3 @@ def _fewest_to_drop(sets: list[tuple[int, ...]]) -> list[int]:
         chosen.append(best := int(next(forced, degrees.argmax())))
         sets = [members for members in sets if best not in members]
     return sorted(chosen)
-
-
-def diagnose_discrete(step: Step, attempt: Candidate) -> None:
-    """After a failure: see whether the solver was following a penalty for ever, or a face of the marginal polytope."""
-    space = step.space
-    if step.side != CANONICAL:
-        return
-    for direction in (attempt.drift, attempt.x):
-        if direction is None or not np.isfinite(direction).all() or not direction.any():
-            continue
-        direction = direction / np.abs(direction).max()
-        direction[np.abs(direction) < 1e-4] = 0.0
-        slope = _highest_energy(step, direction) - direction @ step.statistic
-        slope += far_cost(step.terms, direction, np.ones(len(direction)))
-        if slope < -1e-6:
-            cause = "the estimate does not exist: the penalty falls faster than the likelihood"
-            raise NoEstimateError(cause, advice="Give its linear terms a smaller weight.")
-        if slope < 0.01 / step.sample.n and not isinstance(space, TableSpace):
-            moved = np.flatnonzero(np.abs(direction) > 0.01).tolist()
-            names = listing(dict.fromkeys(name for k in moved for name in space.members(k)))
-            cause = f"the estimate does not exist: the sample lacks joint patterns of {names}"
-            raise NoEstimateError(cause, advice="Leave out one of them, or add a penalty such as lasso(0.01).")
-
-
-def _highest_energy(step: Step, direction: Array) -> float:
-    """Over the cells. It is infinite if the direction breaks supermodularity, or if the graph is too wide to tell."""
-    space = step.space
-    if isinstance(space, TableSpace):
-        energy = to_cells(direction, space.shape)
-        breaks = step.terms.supermodular and (elementary(space, step.terms).matrix @ energy).min(initial=0.0) < -1e-9
-        return np.inf if breaks else float(energy.max())
-    elimination = eliminate(space.d, step_graph(step))
-    return factorise(1e10 * direction, elimination).log_partition / 1e10 if elimination else np.inf

@@ -2,21 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from posdsl.compiler.certificate.findings import Findings
-from posdsl.compiler.families.base import Estimate, Family
+from posdsl.compiler import graphs, limits
+from posdsl.compiler.certificate.estimate import Estimate
+from posdsl.compiler.certificate.findings import (
+    Findings,
+)
+from posdsl.compiler.families.base import DISCRETE, PAIRWISE, Arrays
+from posdsl.compiler.families.discrete.family import Discrete
+from posdsl.compiler.families.foreign import Check, Claim
 from posdsl.compiler.families.ising import existence
+from posdsl.compiler.families.ising.certificate import check_ising
 from posdsl.compiler.families.ising.chain import Chain, factorise
-from posdsl.compiler.families.ising.elimination import eliminate
-from posdsl.compiler.families.table.certificate import check_ising
+from posdsl.compiler.families.ising.elimination import eliminate, step_graph
+from posdsl.compiler.families.ising.space import IsingSpace
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Sample, Step
-from posdsl.grammar.diagnostics import DataError
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Level, Space
+from posdsl.grammar.diagnostics import (
+    DataError,
+)
+
+_AT_A_TIME = 2_000_000  # spins that are held as numbers
+_COLD = 1e10  # an inverse temperature at which the highest cell is all that counts
 
 
 def _chain(theta: Array, d: int) -> Chain:
@@ -25,16 +39,66 @@ def _chain(theta: Array, d: int) -> Chain:
     return factorise(theta, elimination)
 
 
-class Ising(Family):
+class Ising(Discrete):
+    name = kind = "ising"
+    traits = frozenset({DISCRETE, PAIRWISE})
+    builtins = (*Discrete.builtins, "posdsl.compiler.families.ising.builtins")
+    most_levels = 2
+    objectives: Mapping[str, str] = {
+        CANONICAL: "log Z(h, J) - h'mean(x) - sum_{i<j} J_ij mean(x_i x_j)",
+        MEAN: "KL(mu, Xi || the estimate of step 1)",
+    }
+    most_exhaustive = 8
+    title = "Ising model"
+    measure = "coupling J"
+    array_ranks: Mapping[str, int] = {"h": 1, "J": 2, "mu": 1, "Xi": 2}
+    claim_kinds = ("J",)
+    claim_layout = "couplings"
+
+    def check_size(self, d: int, groups: int, levels: Sequence[Sequence[Level]]) -> None:
+        limits.check_variables(d, limits.MOST_SPINS)
+
+    def tabulate(self, sample: Sample, ranks: Array, counts: Array | None, groups: Array | None) -> Sample:
+        """The second moments, with the means on the diagonal."""
+        n, d = len(ranks) if counts is None else float(counts.sum()), ranks.shape[1]
+        second, first = np.zeros((d, d)), np.zeros(d)
+        for start in range(0, len(ranks), size := 1 + _AT_A_TIME // d):
+            spins = 2.0 * ranks[start : start + size] - 1
+            weighted = spins if counts is None else spins * counts[start : start + size, None]
+            second += weighted.T @ spins
+            first += weighted.sum(axis=0)
+        np.fill_diagonal(second, first)
+        return replace(sample, n=n, matrices=(second / n,))
+
+    def stand_in(self, sample: Sample) -> Sample:
+        return replace(sample, matrices=(np.zeros((len(sample.variables),) * 2),))
+
+    def correlation(self, sample: Sample) -> Array:
+        second = sample.matrices[0].copy()
+        mean = second.diagonal().copy()
+        np.fill_diagonal(second, 1.0)
+        return graphs.to_correlation(second - np.outer(mean, mean))
+
+    def space(self, sample: Sample) -> Space:
+        return IsingSpace(sample.variables, sample.levels, family=self)
+
     def prepare(self, step: Step) -> Step:
         existence.check_ising(step)
         return step
 
-    def diagnose(self, step: Step, attempt: Candidate) -> None:
-        existence.diagnose_discrete(step, attempt)
+    def check(self, step: Step, candidate: Candidate, tolerance: float) -> Findings:
+        return check_ising(step, candidate, tolerance)
 
-    def check(self, step: Step, solution: Candidate, tolerance: float) -> Findings:
-        return check_ising(step, solution, tolerance)
+    def highest_energy(self, step: Step, direction: Array) -> float:
+        elimination = eliminate(step.space.d, step_graph(step))
+        return factorise(_COLD * direction, elimination).log_partition / _COLD if elimination else np.inf
+
+    def adopt(
+        self, space: Space, other: Estimate, member: Callable[[float], Array], order: list[int]
+    ) -> tuple[Array, float]:
+        if not other.step.family.has(PAIRWISE):
+            return super().adopt(space, other, member, order)
+        return packing.pack(packing.unpack(member(1.0), space.d)[np.ix_(order, order)]), 0.0
 
     def arrays(self, estimate: Estimate) -> dict[str, Any]:
         space = estimate.step.space
@@ -60,5 +124,20 @@ class Ising(Family):
         gradient[packing.diagonal_positions(len(means))] = -means
         return gradient
 
-    def draw(self, arrays: Mapping[str, Any], n: int, generator: np.random.Generator) -> Array:
+    def draw(self, arrays: Arrays, n: int, generator: np.random.Generator) -> Array:
         return _chain(packing.pack(arrays["J"] + np.diag(arrays["h"])), len(arrays["h"])).draw(n, generator)
+
+    def coding(self, levels: Sequence[Level]) -> str:
+        return f"{levels[0]} is -1, {levels[1]} is +1"
+
+    def strengths(self, arrays: Arrays, ends: Callable[[], Array]) -> Array:
+        return arrays["J"]
+
+    def judge(self, step: Step, claim: Claim, check: Check) -> Findings:
+        return check(packing.pack(claim.arrays[0]))
+
+    def other_claims(self, space: Space, claim: Claim) -> Iterator[tuple[str, Claim]]:
+        h = claim.arrays[0].diagonal()
+        J = claim.arrays[0] - np.diag(h)
+        yield "states coded 0 and 1", replace(claim, arrays=(J / 4 + np.diag(h / 2 + J.sum(axis=1) / 4),))
+        yield "each coupling counted twice in the energy", replace(claim, arrays=(2 * J + np.diag(h),))

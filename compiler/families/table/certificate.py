@@ -1,8 +1,4 @@
-"""The conditions for a step of an Ising model or of a table.
-
-Step 1 minimises A(theta) - theta'm, whose gradient is mu - m. Step 2 minimises KL(mu, theta_1) over mu, whose
-gradient is theta - theta_1. Neither has units.
-"""
+"""The conditions for a step of a table."""
 
 from __future__ import annotations
 
@@ -17,76 +13,14 @@ from posdsl.compiler.certificate.findings import (
     Findings,
     outside_domain,
 )
-from posdsl.compiler.certificate.optimality import first_order
-from posdsl.compiler.families.discrete.contrasts import distribution, products, to_cells, to_moments
-from posdsl.compiler.families.ising.chain import Chain, factorise, fields, single_terms
-from posdsl.compiler.families.ising.elimination import eliminate, moving, step_graph
+from posdsl.compiler.families.discrete.certificate import discrete_first_order
+from posdsl.compiler.families.discrete.contrasts import distribution, to_cells, to_moments
 from posdsl.compiler.families.table.imsets import elementary
+from posdsl.compiler.families.table.space import TableSpace
 from posdsl.compiler.families.table.support import escape_fault
-from posdsl.compiler.forms.packing import Array, diagonal_positions
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step, Terms
-from posdsl.compiler.forms.spaces import CANONICAL, TableSpace
-
-
-def _first_order(step: Step, solution: Candidate, mu: Array, pull: Array | float = 0.0) -> Findings:
-    ones, theta = np.ones(len(mu)), solution.x
-    x, gradient = (theta, mu - step.statistic + pull) if step.side == CANONICAL else (mu, theta - step.anchor)
-    return first_order(step.terms, x, gradient, ones, ones, solution.multipliers)
-
-
-def check_ising(step: Step, solution: Candidate, tolerance: float) -> Findings:
-    graph = step_graph(step)
-    elimination = eliminate(step.space.d, graph)
-    assert elimination is not None
-    theta = np.zeros(step.space.size)  # what stands outside the graph shows as a residual, and is not summed over
-    theta[graph] = solution.x[graph]
-    chain = factorise(theta, elimination)
-    mu = chain.moments()
-    found = _first_order(step, solution, mu)
-    found.dual, found.log_partition = mu, chain.log_partition
-    held = moving(step.terms, step.side)
-    target = mu - found.errors
-    if step.side != CANONICAL and step.terms.general:
-        target = _onto_rows(step.terms, target)
-    divergence, v = _divergence(chain, target, held)
-    found.record(EXISTENCE, divergence / step.space.d, int(diagonal_positions(step.space.d)[v]))
-    found.gap += divergence
-    return found
-
-
-def _onto_rows(terms: Terms, mu: Array) -> Array:
-    """The nearest moments that meet the general rows which mu breaks."""
-    assert terms.general is not None
-    values, A = terms.general.A @ terms.general.extend(mu) + terms.general.b, terms.general.A[:, : len(mu)]
-    broken = np.flatnonzero(terms.general.equal | (values > 0))
-    used = np.unique(A[broken].indices)
-    mu[used] -= np.linalg.lstsq(A[broken][:, used].toarray(), values[broken])[0]
-    return mu
-
-
-def _divergence(chain: Chain, target: Array, held: Array) -> tuple[float, int]:
-    """Build a positive distribution with the target's moments where they are held, by bending each conditional.
-
-    Its existence is that of the optimum. Returns a bound on its divergence from the chain, and the worst variable.
-    """
-    logits, parts = list(chain.logits), np.zeros(chain.d)
-    for c, given in chain.descend(logits):
-        v, own, shape = chain.elimination.cliques[c][0], chain.own(c), (2,) * (len(chain.elimination.cliques[c]) - 1)
-        if not (kept := held[own]).any():
-            continue
-        terms, mean = single_terms(len(shape))[kept], np.tanh(logits[c])
-        shortfall = target[own[kept]] - to_moments(given * mean, shape)[terms]
-        curvature = products(given / np.cosh(np.minimum(np.abs(logits[c]), 300)) ** 2, terms, shape)
-        if np.linalg.eigvalsh(curvature)[0] < 1e-13:  # the moments are known to rounding only
-            return np.inf, v
-        weights = np.zeros(len(own))
-        weights[kept] = np.linalg.solve(curvature, shortfall)
-        bend = fields(weights)
-        if np.abs(bend).max() >= 0.25:
-            return np.inf, v
-        logits[c] = logits[c] + (np.log1p((1 - mean) * bend) - np.log1p(-(1 + mean) * bend)) / 2
-        parts[v] = weights[kept] @ shortfall
-    return float(parts.sum()), int(parts.argmax())
+from posdsl.compiler.forms.spaces import CANONICAL
 
 
 def check_table(step: Step, solution: Candidate, tolerance: float) -> Findings:
@@ -100,7 +34,7 @@ def check_table(step: Step, solution: Candidate, tolerance: float) -> Findings:
         imsets = elementary(space, terms)
         weights = solution.imsets if solution.imsets is not None else np.zeros(len(imsets.signs))
         pull = -to_moments(imsets.matrix.T @ weights, space.shape)
-    found = _first_order(step, solution, mu, pull)
+    found = discrete_first_order(step, solution, mu, pull)
     found.dual, found.log_partition = p, log_partition
     if len(weights):  # Section 4.2: p - p_hat is in the cone of the imsets, and orthogonal to log p
         slack = imset_feasibility(found, PRIMAL, space, terms, solution.x)

@@ -2,63 +2,160 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from posdsl.compiler import limits
-from posdsl.compiler.certificate.findings import KEPT, Findings
-from posdsl.compiler.families.base import Estimate, Family
+from posdsl.compiler import graphs, limits
+from posdsl.compiler.certificate.estimate import Estimate
+from posdsl.compiler.certificate.findings import (
+    DOMAIN,
+    KEPT,
+    STATIONARITY,
+    Findings,
+)
+from posdsl.compiler.families.base import DISCRETE, Arrays
 from posdsl.compiler.families.discrete.contrasts import distribution, products, to_cells, to_moments
-from posdsl.compiler.families.ising.existence import diagnose_discrete
+from posdsl.compiler.families.discrete.family import Discrete
+from posdsl.compiler.families.foreign import Check, Claim
 from posdsl.compiler.families.table.certificate import check_table, imset_feasibility
 from posdsl.compiler.families.table.imsets import elementary
+from posdsl.compiler.families.table.space import TableSpace
 from posdsl.compiler.families.table.support import find_escape, margin
+from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Candidate, Sample, Step, Terms
-from posdsl.compiler.forms.spaces import CANONICAL, TableSpace
+from posdsl.compiler.forms.plan import Candidate, Sample, Step, Supermodular, Term, Terms
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Level, Space
+from posdsl.compiler.language.values import Constraints, EntrySet
 from posdsl.compiler.passes.snapping import tie_labels
+from posdsl.grammar.diagnostics import (
+    SpecError,
+)
+
+if TYPE_CHECKING:
+    from posdsl.compiler.language.context import Context
+
 
 _EMPTY = 3e-6  # a probability that may be only a solver on its way to zero
 _FLAT = 1e-5  # a log odds ratio that counts as zero: an inequality that only just binds is met to about this
+_MOST_COUNTED = 2**14  # cells, up to which `explain` counts the imsets
 
 
-def _space(step: Step) -> TableSpace:
-    assert isinstance(step.space, TableSpace)
-    return step.space
+def _table(space: Space) -> TableSpace:
+    assert isinstance(space, TableSpace)
+    return space
 
 
-class Table(Family):
+def _log_odds_ratio(p: Array) -> float:
+    """Mantel and Haenszel's, over adjacent levels and given the rest; capped where zeros make it infinite."""
+    total = p[:-1, :-1] + p[1:, 1:] + p[1:, :-1] + p[:-1, 1:] + 1e-300
+    concordant, discordant = (p[:-1, :-1] * p[1:, 1:] / total).sum(), (p[1:, :-1] * p[:-1, 1:] / total).sum()
+    least = 1e-4 * max(concordant, discordant, 1e-300)
+    return float(np.log(max(concordant, least) / max(discordant, least)))
+
+
+class _Table(Discrete):
+    kind = "table"
+    traits = frozenset({DISCRETE})
+    has_boundary = True
+    objectives: Mapping[str, str] = {CANONICAL: "-sum_x p_hat(x) log p(x)", MEAN: "KL(p || the estimate of step 1)"}
+    most_exhaustive = 6
+    measure = "mean log odds ratio"
+    array_ranks: Mapping[str, int] = {"p": 1}
+    claim_kinds = ("p",)
+    claim_layout = "cells"
+
+    def check_size(self, d: int, groups: int, levels: Sequence[Sequence[Level]]) -> None:
+        """Until their levels are known, the variables count as binary."""
+        sizes = sorted(max(2, len(each)) for each in levels) or [2] * d
+        if (fitting := int((np.cumsum(np.log2(sizes)) <= math.log2(limits.MOST_CELLS) + 1e-9).sum())) < d:
+            cells = f"{math.prod(sizes):,}" if d < 40 else f"at least 2^{d}"
+            advice = f"{fitting} of these variables would fit; choose them with a `variables` line."
+            if sizes[-1] == 2:
+                advice += " For pairwise interactions only, use family ising."
+            raise SpecError(f"the table has {cells} cells, and the limit is {limits.MOST_CELLS:,}", advice=advice)
+
+    def tabulate(self, sample: Sample, ranks: Array, counts: Array | None, groups: Array | None) -> Sample:
+        n, shape = len(ranks) if counts is None else float(counts.sum()), tuple(map(len, sample.levels))
+        cells = np.ravel_multi_index(tuple(ranks.T), shape)
+        return replace(sample, n=n, table=np.bincount(cells, counts, math.prod(shape)) / n)
+
+    def stand_in(self, sample: Sample) -> Sample:
+        cells = math.prod(map(len, sample.levels))
+        return replace(sample, table=np.full(cells, 1 / cells))
+
+    def correlation(self, sample: Sample) -> Array:
+        """The levels count as equally spaced."""
+        seen = np.flatnonzero(sample.table)
+        scores = np.array(np.unravel_index(seen, tuple(map(len, sample.levels))), dtype=float)
+        return graphs.to_correlation(np.atleast_2d(np.cov(scores, aweights=sample.table[seen], ddof=0)))
+
+    def statistic(self, step: Step) -> Array:
+        return to_moments(step.sample.table, _table(step.space).shape)
+
+    def space(self, sample: Sample) -> Space:
+        return TableSpace(sample.variables, sample.levels, family=self)
+
+    def totally_positive(self, context: Context, pairs: EntrySet, signs: Array | float) -> Constraints:
+        return [Supermodular(pairs.positions, np.broadcast_to(signs, len(pairs.positions)), context.span)]
+
+    def restrictions(self, space: Space, canonical: Terms, mean: Sequence[Term]) -> list[Term]:
+        """The elementary imsets of a pair span the log-linear terms that hold both of its variables."""
+        rules = canonical.supermodular
+        return [Term(ex.coordinates(space.interactions(rule.pairs), CANONICAL), "<=", rule.span) for rule in rules]
+
+    def learnable(self, space: Space, canonical: Terms) -> tuple[Array, ...]:
+        return (packing.pair_positions(space.d),)
+
+    def learned(self, estimate: Estimate) -> tuple[Array, ...]:
+        edges = self.edges(estimate)
+        return (packing.position(edges[0], edges[1], estimate.step.space.d),)
+
+    def rules(self, step: Step) -> list[str]:
+        if not step.terms.supermodular:
+            return []
+        rule, space = "log p(x) + log p(x + e_i + e_j) >= log p(x + e_i) + log p(x + e_j)", _table(step.space)
+        if space.cells <= _MOST_COUNTED:
+            rule += f": {len(elementary(space, step.terms).signs):,} elementary imsets"
+        return [rule]
+
     def prepare(self, step: Step) -> Step:
         if step.side != CANONICAL:
             return step
-        return replace(step, escape=find_escape(_space(step), step.terms, step.sample.table))
+        return replace(step, escape=find_escape(_table(step.space), step.terms, step.sample.table))
 
-    def diagnose(self, step: Step, attempt: Candidate) -> None:
-        diagnose_discrete(step, attempt)
+    def check(self, step: Step, candidate: Candidate, tolerance: float) -> Findings:
+        return check_table(step, candidate, tolerance)
 
-    def narrowed(self, first: Findings, second: Step, found: Findings) -> Step | None:
-        emptied = (found.dual < _EMPTY) & (found.dual < 1e-3 * first.dual)
-        return replace(second, escape=1.0 * (emptied | (first.dual == 0))) if emptied.any() else None
+    def highest_energy(self, step: Step, direction: Array) -> float:
+        space = _table(step.space)
+        energy = to_cells(direction, space.shape)
+        breaks = step.terms.supermodular and (elementary(space, step.terms).matrix @ energy).min(initial=0.0) < -1e-9
+        return np.inf if breaks else float(energy.max())
 
-    def check(self, step: Step, solution: Candidate, tolerance: float) -> Findings:
-        return check_table(step, solution, tolerance)
+    def narrowed(self, first: Estimate, second: Estimate) -> Step | None:
+        before, after = first.found.dual, second.found.dual
+        emptied = (after < _EMPTY) & (after < 1e-3 * before)
+        return replace(second.step, escape=1.0 * (emptied | (before == 0))) if emptied.any() else None
 
-    def conclude(self, terms: Terms, step: Step, solution: Candidate, found: Findings, within: float) -> Estimate:
-        if step.side != CANONICAL and terms.supermodular:
-            imset_feasibility(found, KEPT, _space(step), terms, solution.x)
-        return super().conclude(terms, step, solution, found, within)
+    def conclude(self, estimate: Estimate) -> Estimate:
+        step = estimate.step
+        if step.kept and step.kept.supermodular:
+            imset_feasibility(estimate.found, KEPT, _table(step.space), step.kept, estimate.candidate.x)
+        return super().conclude(estimate)
 
     def distance(self, step: Step, first: Candidate, second: Candidate) -> float:
-        p, q = (distribution(solution.x, _space(step).shape, step.support)[0] for solution in (first, second))
+        p, q = (distribution(candidate.x, _table(step.space).shape, step.support)[0] for candidate in (first, second))
         return float(np.abs(p - q).sum() / 2)
 
     def arrays(self, estimate: Estimate) -> dict[str, Any]:
-        return {"levels": _space(estimate.step).levels, "p": estimate.found.dual}
+        return {"levels": _table(estimate.step.space).levels, "p": estimate.found.dual}
 
     def loglik(self, estimate: Estimate, sample: Sample) -> float:
         seen = sample.table > 0
@@ -67,7 +164,7 @@ class Table(Family):
 
     def edges(self, estimate: Estimate) -> Array:
         """The pairs that are dependent given the rest."""
-        p, found = estimate.found.dual.reshape(_space(estimate.step).shape), []
+        p, found = estimate.found.dual.reshape(_table(estimate.step.space).shape), []
         for i, j in combinations(range(p.ndim), 2):
             rows, columns = p.sum(axis=j, keepdims=True), p.sum(axis=i, keepdims=True)
             expected = rows * columns
@@ -81,7 +178,7 @@ class Table(Family):
 
     def dimension(self, estimate: Estimate) -> int:
         """That of the face of the model on which the estimate lies, within the cells that have probability."""
-        space, terms, support = _space(estimate.step), estimate.terms, estimate.step.support
+        space, terms, support = _table(estimate.step.space), estimate.terms, estimate.step.support
         free = np.flatnonzero(self.counted(estimate))
         if (support is None and not terms.supermodular) or len(free) > limits.MOST_DENSE_CELLS:
             return min(super().dimension(estimate), space.cells if support is None else int(support.sum()) - 1)
@@ -100,10 +197,90 @@ class Table(Family):
         return int((np.linalg.eigvalsh(basis.T @ covariance @ basis) > 1e-9).sum())
 
     def null_gradient(self, step: Step) -> Array:
-        space = _space(step)
+        space = _table(step.space)
         margins = [margin(step.sample.table.reshape(space.shape), (v,)) for v in range(space.d)]
         return to_moments(reduce(np.multiply, margins).ravel(), space.shape) - step.statistic
 
-    def draw(self, arrays: Mapping[str, Any], n: int, generator: np.random.Generator) -> Array:
+    def draw(self, arrays: Arrays, n: int, generator: np.random.Generator) -> Array:
         cells = generator.choice(len(arrays["p"]), n, p=arrays["p"] / arrays["p"].sum())
         return np.array(np.unravel_index(cells, tuple(map(len, arrays["levels"])))).T
+
+    def array_shape(self, name: str, content: Mapping[str, Any]) -> tuple[int, ...]:
+        return (math.prod(map(len, content["estimate"]["levels"])),)
+
+    def array_fault(self, name: str, array: Array) -> str:
+        is_distribution = array.min() >= 0 and abs(array.sum() - 1) < 1e-4
+        return super().array_fault(name, array) or ("" if is_distribution else "estimate.p is not a distribution")
+
+    def notes(self, estimates: Sequence[Estimate]) -> Iterator[str]:
+        first, last = estimates[0].step, estimates[-1].step.support
+        if (support := first.support) is not None:
+            rest = "the lattice that the sample generates" if first.terms.supermodular else "what the sample allows"
+            yield (
+                f"The estimate is on the boundary: {(~support).sum():,} of {len(support):,} cells have probability "
+                f"zero. The rest is {rest}, and the certificate holds there."
+            )
+        if last is not None and (emptied := ~last if support is None else support & ~last).any():
+            note = (
+                f"Step 2 ends on the boundary: it leaves no probability for {emptied.sum():,} of {len(last):,} cells."
+            )
+            if first.sample.table[emptied].any():
+                note += " The sample has observations there, so the log-likelihood is -inf."
+            yield note
+
+    def strengths(self, arrays: Arrays, ends: Callable[[], Array]) -> Array:
+        p = arrays["p"].reshape([len(levels) for levels in arrays["levels"]])
+        matrix = np.zeros((p.ndim, p.ndim))
+        for i, j in ends().T:
+            matrix[i, j] = matrix[j, i] = _log_odds_ratio(np.moveaxis(p, (i, j), (0, 1)))
+        return matrix
+
+    def plugin_problem(self, step: Step) -> tuple[Array, Array, Array, frozenset[str]]:
+        features = frozenset(step.terms.features)
+        if any(slopes[1:].any() for slopes in step.terms.slopes()):
+            features |= {"bounds"}
+        return step.sample.table.reshape(_table(step.space).shape), np.empty(0), np.empty(0), features
+
+    def from_plugin(self, space: Space, X: Array) -> Array:
+        return X.ravel()
+
+    def needs_own_solve(self, step: Step) -> bool:
+        return True
+
+    def from_foreign(self, step: Step, x: Array, ours: Callable[[], Estimate], tolerance: float) -> Candidate:
+        """x holds probabilities. One that is next to nothing has no meaningful logarithm, so it takes ours."""
+        space, own = _table(step.space), ours()
+        energy, p = to_cells(own.candidate.x, space.shape) - own.found.log_partition, own.found.dual
+        negligible = (p == 0) | (np.abs(x - p) <= tolerance * 1e-2)
+        energy[~negligible] = np.log(np.maximum(x[~negligible], 1e-300))
+        theta = to_moments(energy, space.shape) / space.cells
+        theta[0] = 0.0
+        return replace(own.candidate, x=theta, iterations=0)
+
+    def judge(self, step: Step, claim: Claim, check: Check) -> Findings:
+        space, p = _table(step.space), claim.arrays[0]
+        if abs(p.sum() / step.sample.n - 1) < 0.1 < abs(p.sum() - 1):  # fitted counts
+            p = p / step.sample.n
+        found = check(p)
+        found.record(DOMAIN, abs(p.sum() - 1), f"the probabilities add up to {p.sum():.8g}")
+        found.record(DOMAIN, -p.min(), f"a negative probability for {space.cell(int(p.argmin()))}")
+        if step.support is not None:
+            outside = np.where(step.support, 0.0, p)
+            found.record(STATIONARITY, outside.max(), f"{space.cell(int(outside.argmax()))}, where the optimum is zero")
+        return found
+
+    def other_claims(self, space: Space, claim: Claim) -> Iterator[tuple[str, Claim]]:
+        p = claim.arrays[0].reshape(_table(space).shape[::-1]).T.ravel()
+        yield "the first variable changing fastest", replace(claim, arrays=(p,))
+
+
+class BinaryTable(_Table):
+    name = "binary"
+    title = "Binary table"
+    most_levels = 2
+
+
+class OrdinalTable(_Table):
+    name = "ordinal"
+    title = "Ordinal table"
+    most_levels = math.inf

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.compiler.families.discrete.contrasts import holding
+from posdsl.compiler.families.discrete.space import DiscreteSpace
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Terms
-from posdsl.compiler.forms.spaces import DiscreteSpace
 
 _PATTERN = np.array([1.0, -1.0, -1.0, 1.0])
 

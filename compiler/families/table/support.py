@@ -15,10 +15,10 @@ from scipy import sparse
 from posdsl.compiler import limits
 from posdsl.compiler.families.discrete.contrasts import design, scopes, to_moments
 from posdsl.compiler.families.table.imsets import elementary
+from posdsl.compiler.families.table.space import TableSpace
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Terms, far_slopes
-from posdsl.compiler.forms.spaces import TableSpace
 from posdsl.compiler.passes.recession import far_cost
 
 
@@ -104,49 +104,56 @@ def _implications(space: TableSpace, terms: Terms, counts: Array) -> Iterator[Ar
             yield found if sign > 0 else np.flip(found, j)
 
 
-def _by_linear_program(space: TableSpace, terms: Terms, empty: Array, undecided: Array) -> Array:
-    """An escape that is positive on as many of the undecided cells as can be."""
-    from scipy.optimize import linprog
+def _free_directions(space: TableSpace, terms: Terms) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """Rows E and G such that theta can fall along e for ever, at no cost, if E e = 0 and G e <= 0."""
+    classes, unit = terms.merged, sparse.eye_array(space.size, format="csr")
+    no_fall, no_rise = (slopes[classes.labels] != 0 for slopes in far_slopes(*classes.box))
+    no_fall[0] = no_rise[0] = False  # the constant only normalises
+    leaders, fused = classes.first[classes.labels], classes.first[classes.fused]
+    tied = np.flatnonzero(leaders != np.arange(space.size))
+    E = [unit[np.flatnonzero(no_fall & no_rise)], unit[tied] - unit[leaders[tied]], unit[fused[0]] - unit[fused[1]]]
+    G = [unit[np.flatnonzero(no_fall & ~no_rise)], -unit[np.flatnonzero(no_rise & ~no_fall)]]
+    if general := terms.general:  # whatever a general term reads is held still, unless it is a plain inequality
+        is_plain = ~general.equal & (np.diff(general.A[:, space.size :].indptr) == 0)
+        E += [general.A[~is_plain][:, : space.size], *(block.matrix[:, : space.size] for block in general.blocks)]
+        G.append(-general.A[is_plain][:, : space.size])
+    return sparse.vstack(E).tocsr(), sparse.vstack(G).tocsr()
 
-    classes = terms.merged
-    below, above = far_slopes(*classes.box)
-    read = np.flatnonzero((below != 0)[classes.labels] | (above != 0)[classes.labels])[1:]
-    rows = [sparse.csr_array((0, space.size))]
-    if terms.general:  # whatever a general term reads is held still, unless it is a plain inequality
-        rows = [part[:, : space.size] for part in (terms.general.A, *(cone.matrix for cone in terms.general.cones))]
-    plain = np.zeros(sum(part.shape[0] for part in rows), dtype=bool)
-    if terms.general:
-        plain[: len(terms.general.b)] = ~terms.general.equal & (np.diff(terms.general.A[:, space.size :].indptr) == 0)
-    unit, general = sparse.eye_array(space.size, format="csr"), sparse.vstack(rows).tocsr()
-    tied = np.flatnonzero(classes.first[classes.labels] != np.arange(space.size))
-    fused = classes.first[classes.fused]
-    no_fall, no_rise = (below != 0)[classes.labels[read]], (above != 0)[classes.labels[read]]
-    still = [unit[read[no_fall & no_rise]], unit[tied] - unit[classes.first[classes.labels[tied]]]]
-    still += [unit[fused[0]] - unit[fused[1]], general[~plain]]
-    one_sided = sparse.vstack([unit[read[~no_rise]], -unit[read[~no_fall]], -general[plain]]).tocsr()
+
+def _by_linear_program(space: TableSpace, terms: Terms, empty: Array, undecided: Array) -> Array:
+    """An escape that is positive on as many of the undecided cells as can be.
+
+    With f the escape on the empty cells, e its log-linear terms, and D the elementary imsets:
+
+        maximise sum t  subject to  E e = 0,  G e <= 0,  D f <= 0,  f >= 0,  and  0 <= t <= min(1, f) where undecided.
+
+    The constraints on f form a cone, so t is 1 wherever any f is positive. E e = 0 is solved first, as f = basis w.
+    """
+    from scipy.optimize import linprog
 
     def on_empty(matrix: sparse.csr_array) -> Array:
         used = np.unique(matrix.indices)
         return matrix[:, used] @ design(used, space.shape)[empty].T
 
+    E, G = map(on_empty, _free_directions(space, terms))
     basis = sparse.eye_array(len(empty), format="csr")
-    if len(equalities := on_empty(sparse.vstack(still).tocsr())):
-        values, vectors = np.linalg.eigh(equalities.T @ equalities)
+    if len(E):
+        values, vectors = np.linalg.eigh(E.T @ E)
         basis = sparse.csr_array(_sparser(vectors[:, values <= 1e-10 * max(values[-1], 1.0)]))
-    escape, wanted = np.zeros(space.cells), np.flatnonzero(undecided[empty])
-    if not basis.shape[1]:
+    escape, wanted, count = np.zeros(space.cells), np.flatnonzero(undecided[empty]), basis.shape[1]
+    if not count:
         return escape
-    cone = sparse.vstack([sparse.csr_array(on_empty(one_sided)), elementary(space, terms).matrix[:, empty]]) @ basis
-    picks = sparse.eye_array(len(empty), format="csr")[:, wanted]
-    answer = linprog(  # maximise the sum of t, with 0 <= t <= 1 and t <= escape
-        np.append(np.zeros(basis.shape[1]), -np.ones(len(wanted))),
-        A_ub=sparse.block_array([[cone, None], [-basis, picks]]),
+    cone = sparse.vstack([sparse.csr_array(G), elementary(space, terms).matrix[:, empty]]) @ basis
+    on_wanted = sparse.eye_array(len(empty), format="csr")[:, wanted]
+    answer = linprog(  # in (w, t)
+        np.append(np.zeros(count), -np.ones(len(wanted))),
+        A_ub=sparse.block_array([[cone, None], [-basis, on_wanted]]),
         b_ub=np.zeros(cone.shape[0] + len(empty)),
-        bounds=[(None, None)] * basis.shape[1] + [(0, 1)] * len(wanted),
+        bounds=[(None, None)] * count + [(0, 1)] * len(wanted),
         options={"time_limit": 60},
     )
     if answer.success and answer.fun < -0.5:
-        escape[empty] = basis @ answer.x[: basis.shape[1]]
+        escape[empty] = basis @ answer.x[:count]
         escape[escape < 1e-9 * escape.max()] = 0.0
     return escape if escape.any() and escape_fault(space, terms, escape) <= 1e-9 else np.zeros(space.cells)
 

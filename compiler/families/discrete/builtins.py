@@ -6,26 +6,20 @@ from itertools import pairwise
 
 import numpy as np
 
+from posdsl.compiler.families.base import DISCRETE
 from posdsl.compiler.families.discrete.contrasts import to_moments
+from posdsl.compiler.families.discrete.family import discrete
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms.expressions import Expr
-from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.spaces import CANONICAL, MEAN, DiscreteSpace
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN
 from posdsl.compiler.language.context import Context
-from posdsl.compiler.language.events import combine, levels_of, require_pairwise, same_levels
-from posdsl.compiler.language.registry import DISCRETE, builtin
+from posdsl.compiler.language.events import combine, levels_of, same_levels
+from posdsl.compiler.language.registry import builtin
 from posdsl.compiler.language.values import Comparison, Constraints, Event, Member, OneOrMore
 from posdsl.grammar.diagnostics import SpecError, spell
 
 
-def _terms_within(context: Context, members: tuple[int, ...]) -> Array:
-    assert isinstance(context.space, DiscreteSpace)
-    if context.family == "ising":
-        require_pairwise(members)
-    return context.space.terms_within(members)
-
-
-@builtin(families=DISCRETE)
+@builtin(families=(DISCRETE,))
 def interaction(context: Context, variable: OneOrMore, *more: OneOrMore) -> Expr:
     """The coefficient of the product of these variables in log p, with the states coded -1 and +1."""
     members = np.concatenate([variable, *more]).tolist()
@@ -35,13 +29,13 @@ def interaction(context: Context, variable: OneOrMore, *more: OneOrMore) -> Expr
         if len(levels_of(context, v)) != 2:
             cause = f"interaction takes binary variables, but {spell(context.variables[v])} is not one"
             raise SpecError(cause, advice="For ordinal variables, use markov(G) or mtp2(on = G).")
-    return ex.coordinates(np.array(_terms_within(context, tuple(sorted(members)))[-1]), CANONICAL)
+    return ex.coordinates(np.array(discrete(context.space).terms_within(tuple(sorted(members)))[-1]), CANONICAL)
 
 
-@builtin(families=DISCRETE)
+@builtin(families=(DISCRETE,))
 def prob(context: Context, event: Event, *more: Event) -> Expr:
     members, cells = combine(context, [event, *more], np.logical_and)
-    terms = _terms_within(context, members)
+    terms = discrete(context.space).terms_within(members)
     context.spend(10 * cells.size)
     coefficients = to_moments(cells.ravel().astype(float), cells.shape) / cells.size
     used = np.flatnonzero(np.abs(coefficients[1:]) > 1e-13 / cells.size) + 1
@@ -56,7 +50,7 @@ def _excess_below(context: Context, a: int, b: int) -> Expr:
     return ex.stack(rows or [ex.constant(0.0)])
 
 
-@builtin(families=DISCRETE)
+@builtin(families=(DISCRETE,))
 def homogeneous(context: Context, a: OneOrMore, *others: OneOrMore) -> Constraints:
     members = np.concatenate([a, *others]).tolist()
     if len(members) < 2:
@@ -64,6 +58,11 @@ def homogeneous(context: Context, a: OneOrMore, *others: OneOrMore) -> Constrain
     return [Comparison(_excess_below(context, first, second), "==") for first, second in pairwise(members)]
 
 
-@builtin(families=DISCRETE)
+@builtin(families=(DISCRETE,))
 def dominates(context: Context, a: Member, b: Member) -> Constraints:
     return [Comparison(_excess_below(context, a, b), "<=")]
+
+
+@builtin(families=(DISCRETE,))
+def palindromic(context: Context) -> Constraints:
+    return [Comparison(ex.coordinates(discrete(context.space).odd_coordinates(), CANONICAL), "==")]

@@ -2,42 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from posdsl.compiler import graphs
 from posdsl.compiler.builtins.sets import read_links
+from posdsl.compiler.families.directed.arcs import acyclic_order, along
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import plan
-from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.spaces import CANONICAL
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import as_entries
 from posdsl.compiler.language.registry import builtin
-from posdsl.compiler.language.values import Choice, Comparison, Constraints, Dag, EntrySet, SearchKeyword, mismatch
+from posdsl.compiler.language.values import (
+    Choice,
+    Comparison,
+    Constraints,
+    Dag,
+    EntrySet,
+    SearchKeyword,
+    Symbol,
+    mismatch,
+)
 from posdsl.grammar.diagnostics import SpecError, listing, spell
 
 
-def along(order: Sequence[int] | Array) -> Dag:
-    """The complete DAG of an ordering."""
-    return Dag(np.asarray(order, dtype=np.int64)[np.array(np.triu_indices(len(order), 1))])
-
-
-def acyclic_order(arcs: Array, variables: Sequence[str]) -> tuple[int, ...]:
-    order, cycle = graphs.topological_order(arcs)
-    if cycle:
-        shown = " -> ".join(spell(variables[v]) for v in cycle)
-        raise SpecError(f"the arcs form a cycle: {shown}", advice="Remove or reverse one of them.")
-    return tuple(order)
-
-
 def declare_dag(context: Context, graph: Dag) -> None:
-    if context.family != "gaussian":
+    if not any(variant.directed for variant in (context.space.family, *context.space.family.variants())):
         raise SpecError("directed models belong to family gaussian", advice="Write edges as graph(a -- b).")
     context.directed = context.directed or context.span
     context.spend(10 * context.d**2)
     context.dags.append((graph.arcs(context.d), context.span))
+
+
+@builtin(families=("gaussian",))
+def Lambda(context: Context) -> Symbol:
+    context.directed = context.directed or context.span
+    return Symbol("Lambda", CANONICAL)
 
 
 @builtin(families=("gaussian",))

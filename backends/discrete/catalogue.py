@@ -1,0 +1,96 @@
+"""The backends of Ising models and of tables, and what each declines."""
+
+from __future__ import annotations
+
+from posdsl.backends.convex.catalogue import cvxpy
+from posdsl.compiler import limits
+from posdsl.compiler.families.discrete.family import discrete
+from posdsl.compiler.families.ising.elimination import eliminate, moving, step_graph
+from posdsl.compiler.families.table.space import TableSpace
+from posdsl.compiler.families.table.support import generators
+from posdsl.compiler.forms.plan import PENALTY, Step
+from posdsl.compiler.forms.spaces import CANONICAL
+from posdsl.compiler.passes.patterns import FEATURES
+from posdsl.compiler.passes.routing import BuiltIn, Refusal, first_feature, too_many
+
+_FIRST_ONLY = Refusal("it fits a table's first step only")
+
+
+def _ising_ips(step: Step) -> Refusal | None:
+    if refusal := first_feature(step) if step.side == CANONICAL else first_feature(step, "bounds"):
+        return refusal
+    if eliminate(step.space.d, step_graph(step)):
+        return None
+    most = limits.MOST_CLIQUE
+    return Refusal(f"the graph is too wide; {most} variables would fit, or markov(G) with a treewidth below {most}")
+
+
+def _table_ips(step: Step) -> Refusal | None:
+    space, terms = step.space, step.terms
+    assert isinstance(space, TableSpace)
+    if refusal := first_feature(step) if step.side == CANONICAL else _FIRST_ONLY:
+        return refusal
+    is_hierarchical = not terms.penalised and terms.linear and generators(space, terms) is not None
+    return None if is_hierarchical else Refusal("the model is not a hierarchical log-linear one")
+
+
+def _no_tilt(step: Step) -> Refusal | None:
+    general = step.terms.general
+    if step.side == CANONICAL:
+        return first_feature(step, "ties")
+    if general and general.blocks:
+        return Refusal(FEATURES["general"], general.spans[general.blocks[0].owners[0]])
+    return first_feature(step) if general and len(general.unknowns) else None
+
+
+def _too_many_spins(step: Step) -> Refusal | None:
+    return too_many(step.space.d, "variables", limits.MOST_CLIQUE)
+
+
+def _too_many_entries(terms: int, step: Step) -> Refusal | None:
+    return too_many(terms * step.space.size, "free terms times cells", 4 * limits.MOST_DENSE_CELLS**2)
+
+
+def _table_newton(step: Step) -> Refusal | None:
+    moved = int(moving(step.terms, step.side).sum())
+    refusal = _no_tilt(step) or too_many(moved, "free terms", limits.MOST_DENSE_CELLS)
+    return refusal or (None if max(discrete(step.space).shape) == 2 else _too_many_entries(moved, step))
+
+
+def _interior(step: Step) -> Refusal | None:
+    if step.side != CANONICAL:
+        return _FIRST_ONLY
+    if step.terms.penalised:
+        return Refusal("is a penalty", next(term.span for term in step.terms.sources if term.relation == PENALTY))
+    refusal = first_feature(step, "supermodular", "ties", "bounds")
+    return refusal or too_many(step.space.size, "cells", limits.MOST_DENSE_CELLS)
+
+
+def _table_cvxpy(step: Step) -> Refusal | None:
+    count = step.space.size if step.terms.supermodular else int(moving(step.terms, step.side).sum())
+    return too_many(count, "cells or free terms", limits.MOST_CVXPY_CELLS) or _too_many_entries(count, step)
+
+
+def _is_narrow(step: Step) -> bool:
+    """Whether ips on the junction tree will beat Newton's method on all the cells."""
+    elimination = eliminate(step.space.d, step_graph(step))
+    return elimination is not None and step.space.d > 12 and 100 * elimination.cells < 2**step.space.d
+
+
+_NEWTON = BuiltIn("newton", "ising", "discrete.newton", lambda step: _no_tilt(step) or _too_many_spins(step))
+_IPS = BuiltIn("ips", "ising", "discrete.ips", _ising_ips)
+_CVXPY = cvxpy("ising", "convex.discrete", _too_many_spins)
+_TABLE = [
+    BuiltIn("ips", "table", "discrete.margins", _table_ips),
+    BuiltIn("newton", "table", "discrete.newton", _table_newton),
+    BuiltIn("interior", "table", "discrete.interior", _interior),
+    cvxpy("table", "convex.discrete", _table_cvxpy),
+]
+
+
+def ising(step: Step | None) -> list[BuiltIn]:
+    return [_IPS, _NEWTON, _CVXPY] if step and _is_narrow(step) else [_NEWTON, _IPS, _CVXPY]
+
+
+def table(step: Step | None) -> list[BuiltIn]:
+    return _TABLE

@@ -1,0 +1,41 @@
+"""The backends of Gaussian steps, and what each declines."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from posdsl.backends.convex.catalogue import cvxpy, too_many_variables
+from posdsl.compiler import limits
+from posdsl.compiler.forms.plan import Step
+from posdsl.compiler.passes.routing import BuiltIn, Refusal, first_feature, too_many
+
+
+def _golazo(step: Step) -> Refusal | None:
+    classes, mirror = step.terms.classes, step.terms.mirror
+    only_mirrored = classes and mirror is not None and len(classes.lower) == (mirror >= np.arange(len(mirror))).sum()
+    return first_feature(step, "ties") if only_mirrored else first_feature(step)
+
+
+def _admm(step: Step) -> Refusal | None:
+    return first_feature(step, "ties", "fused", "bounds") or too_many(
+        step.space.d, "variables", limits.MOST_ADMM_VARIABLES
+    )
+
+
+def undirected(step: Step | None) -> list[BuiltIn]:
+    return _UNDIRECTED
+
+
+def directed(step: Step | None) -> list[BuiltIn]:
+    return _DIRECTED
+
+
+_UNDIRECTED = [
+    BuiltIn("golazo", "gaussian", "gaussian.golazo", _golazo),
+    BuiltIn("admm", "gaussian", "gaussian.admm", _admm),
+    cvxpy("gaussian", "convex.gaussian", too_many_variables),
+]
+_DIRECTED = [
+    BuiltIn("nnls", "directed", "gaussian.nnls", first_feature),
+    cvxpy("directed", "convex.directed", too_many_variables),
+]
