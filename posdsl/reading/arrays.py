@@ -6,6 +6,7 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ import numpy as np
 from posdsl.grammar.diagnostics import DataError
 from posdsl.reading.cells import clean, is_index, number
 from posdsl.reading.columns import Column, Floats, settle_marks
-from posdsl.reading.decoding import File, load
+from posdsl.reading.decoding import File, load, needs_extra
 from posdsl.reading.grid import Grid, open_grid
+from posdsl.reading.options import Codes, Options
+from posdsl.reading.packages import READSTAT, Source, read_r, read_statistical
 from posdsl.reading.places import ArrayPlaces
 from posdsl.reading.table import Block, Value, level
 
@@ -24,22 +27,44 @@ _STRETCH = 50_000
 
 def open_source(source: Any, origin: str) -> tuple[Any, str]:
     """A Grid, a DataFrame, a Series or an array, and its name in messages: its path, or else `origin`."""
-    if isinstance(source, str | os.PathLike):
-        file = load(source)
-        opened = _OPENERS.get(file.kind, open_grid)(file)
-        if isinstance(opened, Grid):
-            return opened, file.origin
-        source, origin = opened, file.origin
+    opened = open_with(source, origin, Options())
+    return opened.content, opened.origin
+
+
+def open_with(source: Any, origin: str, options: Options) -> Source:
+    opened = _open_file(load(source), options) if isinstance(source, str | os.PathLike) else Source(source, origin)
+    if isinstance(opened.content, Grid):
+        return opened
+    return replace(opened, content=_typed(opened.content, opened.origin))
+
+
+def _open_file(file: File, options: Options) -> Source:
+    if file.kind == "r":
+        return read_r(file, options.sheet)
+    if file.kind in READSTAT:
+        opened = read_statistical(file)
+    elif file.kind == "npy":
+        opened = Source(_read_npy(file), file.origin)
+    elif file.kind == "parquet":
+        opened = Source(_read_parquet(file), file.origin)
+    else:
+        opened = Source(open_grid(file, options), file.origin)
+    if options.sheet is not None and file.kind != "workbook":
+        return replace(opened, notes=(*opened.notes, f"{file.origin} has no sheets, so `sheet` had no effect."))
+    return opened
+
+
+def _typed(source: Any, origin: str) -> Any:
     if is_pandas(source):
-        return source, origin
+        return source
     if hasattr(source, "to_pandas"):  # Arrow and Polars tables would lose their names as arrays
-        return source.to_pandas(), origin
+        return _from_arrow(source, origin)
     if isinstance(source, dict) or getattr(getattr(source, "dtype", None), "names", None):
-        return _from_fields(source, origin), origin
+        return _from_fields(source, origin)
     if isinstance(source, np.ma.MaskedArray):
-        return np.ma.filled(source.astype(float if source.dtype.kind in _NUMERIC else object), np.nan), origin
+        return np.ma.filled(source.astype(float if source.dtype.kind in _NUMERIC else object), np.nan)
     try:
-        return np.asarray(source.toarray() if hasattr(source, "toarray") else source), origin
+        return np.asarray(source.toarray() if hasattr(source, "toarray") else source)
     except ValueError:
         advice = "Give every row the same length, with NaN for a missing value."
         raise DataError("the rows differ in length", advice=advice, place=origin) from None
@@ -57,7 +82,7 @@ def labels(index: Any) -> list[str] | None:
     return None if is_index(names, (0,)) and not any(isinstance(item, str) for item in items) else names
 
 
-def to_block(source: Any, origin: str) -> Block:
+def to_block(source: Any, origin: str, na: Codes | None = None) -> Block:
     """The cells of a DataFrame or an array. One that is all numbers is converted whole, or not at all."""
     if source.ndim != 2:
         what = f"an array of shape {source.shape}" if source.ndim else "a single object"
@@ -66,13 +91,13 @@ def to_block(source: Any, origin: str) -> Block:
     if 0 in source.shape:
         cause = f"there are no {'columns' if len(source) else 'rows'}"
         raise DataError(cause, advice="Check the step that made or filtered the data.", place=origin)
-    is_frame = is_pandas(source)
+    is_frame, na = is_pandas(source), na or Codes()
     dtypes = source.dtypes.tolist() if is_frame else [source.dtype] * source.shape[1]
     place = ArrayPlaces(origin)
     booleans = {j for j, dtype in enumerate(dtypes) if dtype.kind == "b"}
     if all(isinstance(dtype, np.dtype) and dtype.kind in _NUMERIC for dtype in set(dtypes)):
         values = source.to_numpy(np.float64) if is_frame else source.astype(np.float64, copy=False)
-        return Block(values, place, booleans=frozenset(booleans))
+        return Block(values, place, booleans=frozenset(booleans), na=na)
 
     values = np.empty(source.shape, order="F")
     columns, orders = {}, {}
@@ -85,16 +110,23 @@ def to_block(source: Any, origin: str) -> Block:
             values[:, j] = series.to_numpy(np.float64, na_value=np.nan)
             continue
         if getattr(dtype, "ordered", False):
-            orders[j] = tuple(_value(item) for item in dtype.categories.tolist())
+            orders[j] = tuple(value for value in map(_value, dtype.categories.tolist()) if not na.has(value))
         items = np.where(series.isna(), None, series.to_numpy(object)) if is_frame else series
         if _is_boolean(items):
             booleans.add(j)
             values[:, j] = [item if isinstance(item, bool | np.bool_) else np.nan for item in items]
         else:
-            columns[j] = Column()
+            columns[j] = Column(na)
             values[:, j] = _convert(items, columns[j])
     settle_marks(list(columns.values()), origin)
-    return Block(values, place, columns, frozenset(booleans), orders)
+    return Block(values, place, columns, frozenset(booleans), orders, na)
+
+
+def text_rows(source: Any, most: int) -> list[list[str]]:
+    """The first rows of a frame or an array, as a text file would have them."""
+    if is_pandas(source):
+        source = source.iloc[:most].astype(object).where(source.iloc[:most].notna(), None).to_numpy()
+    return [[_text(item) for item in row] for row in source[:most].tolist()]
 
 
 def _convert(items: Sequence[Any], column: Column) -> Floats:
@@ -117,6 +149,26 @@ def _is_boolean(items: Sequence[Any]) -> bool:
 def _value(item: Any) -> Value:
     value = number(_text(item))
     return value if value is not None and np.isfinite(value) else level(clean(_text(item)))
+
+
+def _from_arrow(source: Any, origin: str) -> Any:
+    try:
+        return source.to_pandas()
+    except ImportError as error:  # Polars converts through pyarrow, but does not install it
+        if not type(source).__module__.startswith("polars"):
+            cause = f"converting this {type(source).__name__} needs {error.name or 'another package'}"
+            raise DataError(cause, advice="Install it, or give a pandas DataFrame.", place=origin) from None
+    import pandas as pd
+    import polars as pl
+
+    def converted(series: Any) -> Any:
+        if isinstance(series.dtype, pl.Enum):
+            return pd.Categorical(series.to_list(), list(series.dtype.categories), ordered=True)
+        return series.to_numpy() if series.dtype.is_float() or series.dtype.is_integer() else series.to_list()
+
+    if isinstance(source, pl.Series):
+        return pd.Series(converted(source), name=source.name)
+    return pd.DataFrame({series.name: converted(series) for series in source.get_columns()})
 
 
 def _from_fields(source: Any, origin: str) -> Any:
@@ -147,13 +199,9 @@ def _read_parquet(file: File) -> Any:
         import pyarrow as pa
         import pyarrow.parquet as pq
     except ImportError:
-        advice = 'Install the extra with pip install "posdsl[parquet]", or save the table as CSV.'
-        raise DataError("reading a Parquet file needs pyarrow", advice=advice, place=file.origin) from None
+        raise needs_extra(file, "a Parquet file", "pyarrow", "parquet") from None
     try:
         return pq.ParquetFile(pa.BufferReader(file.content)).read(use_threads=False).to_pandas(use_threads=False)
     except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
         cause = "this Parquet file is damaged or cut short"
         raise DataError(cause, advice="Copy or export it again.", place=file.origin) from error
-
-
-_OPENERS = {"npy": _read_npy, "parquet": _read_parquet}

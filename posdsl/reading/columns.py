@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from posdsl.reading.cells import clean, is_grouped, is_missing, number, quote
+from posdsl.reading.cells import UNSAVED, clean, is_grouped, is_missing, number, quote, unguarded
+from posdsl.reading.options import Codes
 
 Floats = NDArray[np.float64]
 
@@ -46,12 +47,14 @@ class Words(NamedTuple):
 class Column:
     """What a column's text held besides its numbers. It grows as `convert` is given one stretch after another."""
 
+    na: Codes = field(default_factory=Codes)  # its numbers stay in the values, since a count is never a code
     rows: int = 0
     numerals: int = 0  # cells that were meant as numbers
     words: list[Words] = field(default_factory=list)
     first_marks: dict[str, tuple[int, str]] = field(default_factory=dict)  # the first number with a point, a comma
     decimal_marks: set[str] = field(default_factory=set)  # the marks that some number shows to be decimal
     ambiguity: Fault | None = None
+    unsaved: Fault | None = None
 
     def convert(self, cells: Sequence[str]) -> Floats:
         """The next cells as numbers, with NaN for words and missing values."""
@@ -62,6 +65,8 @@ class Column:
             joined = "\0".join([cell if ok else "" for cell, ok in zip(cells, np.isfinite(values), strict=True)])
         else:
             self.numerals += len(cells)
+        if self.na.numbers:
+            self.numerals -= int(np.isin(values, self.na.numbers).sum())
         for mark in _MARKS.keys() - self.decimal_marks:
             if mark in joined:
                 row = joined.count("\0", 0, joined.index(mark))
@@ -75,7 +80,11 @@ class Column:
         distinct = {cell: i for i, cell in enumerate(dict.fromkeys(cells))}
         values, codes, numerals = [], [], []
         texts: list[str] = []
+        if UNSAVED in distinct and not self.unsaved:
+            self.unsaved = unsaved(self.rows + cells.index(UNSAVED))
         for cell in distinct:
+            if self.na.has(cell) and number(cell) is None:
+                cell = ""
             if cell[:1] in _WORD_STARTS:  # a million identifiers need not be tried as numbers
                 values.append(math.nan)
                 codes.append(len(texts))
@@ -86,9 +95,9 @@ class Column:
             is_word = not is_missing(cell) if value is None else math.isinf(value)
             values.append(math.nan if value is None else value)
             codes.append(len(texts) if is_word else -1)
-            numerals.append(value is not None or is_grouped(cell))
+            numerals.append(value is not None or is_grouped(cell) or cell == UNSAVED)
             if is_word:
-                texts.append(clean(cell))
+                texts.append(unguarded(clean(cell)))
         index = np.fromiter(map(distinct.__getitem__, cells), np.intp, len(cells))
         self.numerals += int(np.array(numerals)[index].sum())
         if texts:
@@ -103,13 +112,16 @@ class Column:
     def fault(self, allow_infinite: bool = False) -> Fault | None:
         """The first cell that is neither a usable number nor missing."""
         for row, text in self._first_uses():
-            if number(text) is not None:
-                if not allow_infinite:
+            if text == UNSAVED:
+                return self.unsaved
+            if (value := number(text)) is not None:
+                if not allow_infinite and not self.na.has(value):
                     return infinite(row, text)
             elif is_grouped(text):
                 return Fault(row, text, "has a thousands separator", "Save the numbers without thousands separators.")
             else:
-                return Fault(row, text, "is not a number", "Correct it, or write NA if the value is missing.")
+                advice = f"Correct it, or if it marks a missing value, write na = [{quote(text)}] in the data line."
+                return Fault(row, text, "is not a number", advice)
         return self.ambiguity
 
     def _first_uses(self) -> Iterator[tuple[int, str]]:
@@ -122,8 +134,13 @@ def infinite(row: int, text: str) -> Fault:
     return Fault(row, text, "is infinite", "Replace it by a finite number, or by NA if the value is missing.")
 
 
+def unsaved(row: int) -> Fault:
+    advice = "Open the workbook in a spreadsheet program and save it, so that its formulas are calculated."
+    return Fault(row, UNSAVED, "is a formula with no saved value", advice)
+
+
 def settle_marks(columns: Sequence[Column], origin: str, separator: str = "") -> tuple[str, ...]:
-    """LazyContent an ambiguity in each column where a mark, as in 1,234, might separate thousands. Returns notes."""
+    """Record an ambiguity in each column where a mark, as in 1,234, might separate thousands. Returns notes."""
     proven = {mark for column in columns if not column.is_textual for mark in column.decimal_marks}
     notes: tuple[str, ...] = ()
     for column in columns:

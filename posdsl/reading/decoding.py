@@ -2,29 +2,46 @@
 
 from __future__ import annotations
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import os
 import re
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import Literal, TextIO
+from typing import TextIO
 
 from posdsl.grammar.diagnostics import DataError, suggest
 
 MOST_BYTES = 2**30  # of a data file, after decompression
 _STEP = 2**20
 
-Kind = Literal["text", "workbook", "parquet", "npy"]
-
-_KINDS: dict[bytes, Kind] = {b"PK\x03\x04": "workbook", b"PAR1\x15": "parquet", b"\x93NUMPY": "npy"}
+# How each kind of file starts.
+_KINDS = {
+    "workbook": rb"PK\x03\x04",
+    "parquet": rb"PAR1\x15",
+    "npy": rb"\x93NUMPY",
+    "sav": rb"\$FL[23]@\(#\)",
+    "por": rb"(?s).{40}ASCII SPSS PORT FILE",
+    "dta": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01",
+    "sas7bdat": rb"\0{12}\xc2\xea\x81\x60",
+    "xpt": rb"HEADER RECORD\*{7}LIB",
+    "r": rb"RD[XAB]\d\r?\n|[XB]\n[\0\x02\x03]\0|A\r?\n[23]\r?\n\d{6}\r?\n(?:131840|197888)\r?\n",
+}
+_PACKINGS: dict[str, tuple[bytes, Callable[[io.BytesIO], io.BufferedIOBase]]] = {
+    "gzip": (rb"\x1f\x8b", lambda packed: gzip.GzipFile(fileobj=packed)),
+    "bzip2": (rb"BZh\d1AY", bz2.BZ2File),
+    "xz": (rb"\xfd7zXZ", lzma.LZMAFile),
+}
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": ("an old or password-protected Excel workbook", "Save it as a plain .xlsx or as CSV."),
-    rb"RD[XA]\d\n|X\n\0\0": ("an R data file", "Write the table from R with write.csv."),
-    rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": ("compressed, and not with gzip", "Unpack it first."),
+    rb"\x28\xb5\x2f\xfd": ("compressed, and not with gzip, bzip2 or xz", "Unpack it first."),
     rb"%PDF-": ("a PDF document", "Save its content as plain text."),
     rb"\{\\rtf": ("a rich text document", "Save it as plain text."),
     rb"(?i)\s*<(!doctype|html|\?xml)": ("a web page or XML", "If it was downloaded, fetch the raw file instead."),
@@ -48,9 +65,14 @@ class File:
     origin: str
     content: bytes = field(repr=False)
 
-    @property
-    def kind(self) -> Kind:
-        return next((kind for magic, kind in _KINDS.items() if self.content.startswith(magic)), "text")
+    @cached_property
+    def kind(self) -> str:
+        return next((kind for kind, magic in _KINDS.items() if re.match(magic, self.content)), "text")
+
+
+def needs_extra(file: File, what: str, package: str, extra: str) -> DataError:
+    advice = f'Install the extra with pip install "posdsl[{extra}]", or save the table as CSV.'
+    return DataError(f"reading {what} needs {package}", advice=advice, place=file.origin)
 
 
 def read_text(path: Path, most_bytes: int = MOST_BYTES) -> str:
@@ -69,12 +91,13 @@ def load(path: str | os.PathLike[str], most_bytes: int = MOST_BYTES) -> File:
             content = _read_at_most(stream, origin, most_bytes)
     except (OSError, ValueError) as error:
         raise _unopened(origin, error) from None
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = _read_at_most(gzip.GzipFile(fileobj=io.BytesIO(content)), origin, most_bytes)
-        except (OSError, EOFError, zlib.error):
-            cause = "this gzip file is damaged or cut short"
-            raise DataError(cause, advice="Copy or compress it again.", place=origin) from None
+    for name, (magic, unpack) in _PACKINGS.items():
+        if re.match(magic, content):
+            try:
+                content = _read_at_most(unpack(io.BytesIO(content)), origin, most_bytes)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError):
+                cause = f"this {name} file is damaged or cut short"
+                raise DataError(cause, advice="Copy or compress it again.", place=origin) from None
     return File(origin, content)
 
 
@@ -158,7 +181,7 @@ def _undecodable_line(file: File, encoding: str) -> int:
 
 
 def _binary(file: File) -> DataError:
-    advice = "Save it as plain text. Data may also be an .xlsx workbook, Parquet or .npy."
+    advice = "Save it as plain text. Data may also be an .xlsx workbook, Parquet, .npy, or from SPSS, Stata, SAS or R."
     return DataError("this is not a text file: it holds binary data", advice=advice, place=file.origin)
 
 

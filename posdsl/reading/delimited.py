@@ -5,11 +5,11 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
 from typing import TextIO
 
 from posdsl.grammar.diagnostics import DataError
-from posdsl.reading.cells import is_number, is_word, quote
+from posdsl.reading.cells import Quoted, is_number, is_word, quote
 
 Row = tuple[int, list[str]]  # the line on which it starts, and its cells
 
@@ -19,9 +19,9 @@ _DECLARATION = re.compile(r'"?sep=([^"\w\n])"?[,;\s]*', re.IGNORECASE)
 _QUOTED = re.compile(r'"[^"]*"')
 
 
-def split(stream: TextIO, origin: str) -> tuple[Iterator[Row], str]:
+def split(stream: TextIO, origin: str, skip: int = 0) -> tuple[Iterator[Row], str]:
     """The rows that are not blank, and their separator; a space stands for any run of white space."""
-    head: list[str] = []
+    head = ["\n" for _ in islice(stream, skip)]
     sample: list[str] = []
     declared = None
     for line in stream:
@@ -33,7 +33,7 @@ def split(stream: TextIO, origin: str) -> tuple[Iterator[Row], str]:
             if len(sample) == _SAMPLE:
                 break
     separator = declared or _separator(sample, origin)
-    return _rows(chain(head, stream), separator, origin), separator
+    return _rows(chain(head, stream), separator, origin, len(head)), separator
 
 
 def _separator(sample: list[str], origin: str) -> str:
@@ -68,13 +68,18 @@ def _leaves_others(line: str, separator: str) -> bool:
     return any(any(other in cell for other in _SEPARATORS) and not is_number(cell) for cell in cells)
 
 
-def _rows(lines: Iterable[str], separator: str, origin: str) -> Iterator[Row]:
-    reader = csv.reader(_tidy(lines, separator), delimiter=separator, skipinitialspace=True, strict=True)
+def _rows(lines: Iterable[str], separator: str, origin: str, marked: int) -> Iterator[Row]:
+    """Cells in quotes are marked as such on the first `marked` lines, and where they could pass for a comment."""
+    record: list[str] = []  # the lines of the row that is being read
+    reader = csv.reader(_tidy(lines, separator, record), delimiter=separator, skipinitialspace=True, strict=True)
     line = 1
     try:
         for cells in reader:
             if cells and (cells[0].strip() or "".join(cells).strip()):
+                if (line <= marked or cells[0].startswith("#")) and '"' in record[0]:
+                    cells = _marked(cells, record[0])
                 yield line, cells
+            record.clear()
             line = reader.line_num + 1
     except csv.Error as error:
         advice = 'Close the quote at the end of the cell, and write a quote inside a cell as "".'
@@ -87,13 +92,25 @@ def _rows(lines: Iterable[str], separator: str, origin: str) -> Iterator[Row]:
         raise DataError(cause, advice=advice, place=f"{origin}:{line}") from None
 
 
-def _tidy(lines: Iterable[str], separator: str) -> Iterator[str]:
-    """Remove what strict parsing would trip over. Parsing is strict so that a stray quote cannot swallow rows."""
-    padding = re.compile(f'" +(?={re.escape(separator)}|$)')
+def _marked(cells: list[str], line: str) -> list[str]:
+    quoted = {text[1:-1] for text in _QUOTED.findall(line)}
+    first = Quoted(cells[0]) if line.lstrip(" ").startswith('"') else cells[0]
+    return [first, *(Quoted(cell) if cell in quoted else cell for cell in cells[1:])]
+
+
+def _tidy(lines: Iterable[str], separator: str, record: list[str]) -> Iterator[str]:
+    """Remove what strict parsing would trip over. Parsing is strict so that a stray quote cannot swallow rows.
+
+    Each line is added to `record`. One that is not the first there starts inside quotes.
+    """
+    mark = re.escape(separator)
+    padded = re.compile(f'((?:^|(?<={mark})) *"(?:[^"]|"")*+(?:"|\\Z))(?: +(?={mark}|$))?')
     for line in lines:
-        if line.startswith(("```", "\x1a")):
-            yield "\n"
+        if line.startswith(("```", "\x1a")) and not record:
+            line = "\n"
         elif separator == " ":
-            yield line.replace("\t", " ").replace("\xa0", " ").strip() + "\n"
-        else:
-            yield padding.sub('"', line) if '" ' in line else line
+            line = line.replace("\t", " ").replace("\xa0", " ").strip() + "\n"
+        elif '" ' in line:
+            line = padded.sub(r"\1", f'"{line}')[1:] if record else padded.sub(r"\1", line)
+        record.append(line)
+        yield line

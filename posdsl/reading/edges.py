@@ -24,10 +24,10 @@ _SHAPE = "An edge list has two names on each line, under an optional header such
 def read_edges(path: str | os.PathLike[str], known: Collection[str]) -> list[tuple[str, str]]:
     """The pairs of names in a file, in its order, with the parent first where the header says which that is."""
     file = load(path)
-    if file.kind in ("npy", "parquet"):
+    if file.kind not in ("text", "workbook"):
         raise DataError("an edge list must be a text file or a workbook", advice=_SHAPE, place=file.origin)
     names = {clean(name): name for name in known}
-    grid = open_grid(file, names)
+    grid = open_grid(file, names=names)
     ends = _header_ends([clean(cell) for cell in grid.head[0][1]], names)
     if ends and len(grid.head) > 1 and _has_row_names(grid.head[0][1], grid.head[1][1], names):
         ends = ends[0] + 1, ends[1] + 1

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain, islice
 
-from posdsl.grammar.diagnostics import DataError
-from posdsl.reading.cells import clean, is_missing, is_number, is_word, quote, reach
+from posdsl.grammar.diagnostics import DataError, listing
+from posdsl.reading.cells import Quoted, clean, is_missing, is_number, is_word, quote, reach
 from posdsl.reading.decoding import File, decode
 from posdsl.reading.delimited import Row, split
+from posdsl.reading.options import Options
 from posdsl.reading.places import FilePlaces
-from posdsl.reading.workbook import first_sheet
+from posdsl.reading.workbook import open_sheet
 
 _HEAD = 100  # rows that decide the layout
+_NUMBER_OF = re.compile(r"#\s*of\s", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,22 +28,45 @@ class Grid:
     rest: Iterator[Row]
     places: FilePlaces
     separator: str
-    notes: tuple[str, ...]
+    remarks: tuple[str, ...]
+    comments: _Comments
 
     def rows(self, start: int = 0) -> Iterator[Row]:
         return chain(self.head[start:], self.rest)
 
+    def fitted(self, row: Row, first: list[str]) -> list[str]:
+        """The row's cells, as many as those of `first`. Only blank ones may be added or taken off."""
+        (line, cells), width = row, len(first)
+        if self.separator and len(cells) < reach(first):  # a workbook does not store the empty cells that end a row
+            count, advice = len(cells), "Write NA for a missing value, and delete any line that is not data."
+        elif reach(cells) > width:
+            count, advice = reach(cells), "Name every column, and put quotes round a cell that contains the separator."
+        else:
+            return cells[:width] + [""] * (width - len(cells))
+        has = "1 cell" if count == 1 else f"{count} cells"
+        cause = f"this row has {has}, but line {self.head[0][0]} sets out {width} columns"
+        raise DataError(cause, advice=advice, place=self.places.cell(line, min(count, width)))
 
-def open_grid(file: File, names: Collection[str] = ()) -> Grid:
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """On the rows that have been read so far."""
+        return self.remarks + self.comments.notes(self.places.origin)
+
+
+def open_grid(file: File, options: Options | None = None, names: Collection[str] = ()) -> Grid:
     """The file's table. A row that holds one of `names` is never taken for a title."""
+    options = options or Options()
     sheet = separator = ""
     if file.kind == "workbook":
-        rows, sheet, notes = first_sheet(file)
+        rows, sheet, notes = open_sheet(file, options.sheet, options.skip)
     else:
         stream, notes = decode(file)
-        rows, separator = split(stream, file.origin)
-    rows = _without_comments(rows, names)
+        rows, separator = split(stream, file.origin, options.skip)
+    comments = _Comments({*names, *options.mentioned}, may_be_header=options.header is not False)
+    rows = comments.removed(rows)
     head = list(islice(rows, _HEAD))
+    if not head and options.skip:
+        raise DataError(f"nothing is left after skip = {options.skip}", advice="Skip fewer lines.", place=file.origin)
     if not head:
         raise DataError("this file is empty", advice="Save or export it again.", place=file.origin)
 
@@ -48,7 +74,9 @@ def open_grid(file: File, names: Collection[str] = ()) -> Grid:
     most = next((i for i, row in enumerate(cells) if names and any(clean(cell) in names for cell in row)), _HEAD)
     start = min(_lone_titles(cells), most)
     margin = min(_indent(row) for row in cells[start:]) if sheet else 0
-    start = min(start + _rows_above_header([row[margin:] for row in cells[start:]]), most)
+    is_settled = options.header is False or (options.header and options.skip)
+    if not is_settled:
+        start = min(start + _rows_above_header([row[margin:] for row in cells[start:]]), most)
     if start:
         title = quote(" ".join(cells[0]))
         notes += (f"{file.origin}: the text above line {head[start][0]} was skipped as a title ({title}).",)
@@ -57,36 +85,79 @@ def open_grid(file: File, names: Collection[str] = ()) -> Grid:
     if margin:
         whole = FilePlaces(file.origin, sheet)
         head, rows = list(_without_margin(iter(head), margin, whole)), _without_margin(rows, margin, whole)
-    return Grid(head, rows, FilePlaces(file.origin, sheet, margin), separator, notes)
+    return Grid(head, rows, FilePlaces(file.origin, sheet, margin), separator, notes, comments)
 
 
-def _is_comment(cells: list[str], names: Collection[str]) -> bool:
-    """A row that starts with #, unless that begins a cell such as #N/A, #DIV/0! or the identifier #12."""
-    first = cells[0]
-    if not first.startswith("#") or first.strip() in names:
-        return False
-    if first == "#" or first.lstrip("#").startswith(" "):
-        return True
-    return reach(cells) == 1 and not is_missing(first) and not first.endswith(("!", "?"))
+@dataclass(eq=False)
+class _Comments:
+    """Takes the comments out of a stream of rows, and remembers where that may have been a mistake."""
+
+    names: Collection[str]
+    may_be_header: bool
+    full: list[int] = field(default_factory=list)  # the lines of comments that look like rows of the table
+    unsigned: str = ""  # a header's first cell, whose # was taken off
+
+    def removed(self, rows: Iterator[Row]) -> Iterator[Row]:
+        """Skip comments, but keep a header that is written as one, as numpy.savetxt does."""
+        above: list[Row] = []
+        for line, cells in rows:
+            if self._is_comment(cells):
+                above.append((line, cells))
+                continue
+            if above and self.may_be_header and (header := self._header(above[-1][1], cells)):
+                yield above.pop()[0], header
+            self.full += [start for start, comment in above if _is_full(comment, len(cells))]
+            yield line, cells
+            break
+        for row in rows:
+            if not self._is_comment(row[1]):
+                yield row
+            elif _is_full(row[1], len(cells)):
+                self.full.append(row[0])
+
+    def notes(self, origin: str) -> tuple[str, ...]:
+        notes = []
+        if self.unsigned:
+            advice = "If it is part of the name, put the name in quotes."
+            notes.append(f"{origin}: the # of {quote(self.unsigned)} was read as marking the header. {advice}")
+        if self.full:
+            lines = f"line {self.full[0]}" if len(self.full) == 1 else f"lines {listing(self.full, 4)}"
+            advice = "To keep such a row, put its first cell in quotes."
+            notes.append(f"{origin}: full rows that start with # were skipped as comments ({lines}). {advice}")
+        return tuple(notes)
+
+    def _is_comment(self, cells: list[str]) -> bool:
+        """A row that starts with #, unless that begins a cell such as #N/A, #DIV/0!, #12 or one in quotes."""
+        first = cells[0]
+        if not first.startswith("#") or first.strip() in self.names:
+            return False
+        if isinstance(first, Quoted) and reach(cells) > 1 and not self._names_bare(first):
+            return False
+        if first == "#" or first.lstrip("#").startswith(" "):
+            return True
+        return reach(cells) == 1 and not is_missing(first) and not first.endswith(("!", "?"))
+
+    def _names_bare(self, first: str) -> bool:
+        return first.lstrip("# ").strip() in self.names
+
+    def _header(self, comment: list[str], below: list[str]) -> list[str] | None:
+        """The names in the last comment above the table, if it has one for each column."""
+        if not any(map(is_number, below)) or len(below) == 1:
+            return None
+        is_name = _NUMBER_OF.match(comment[0]) or any(cell.startswith("#") for cell in comment[1:])
+        if is_name and len(comment) == len(below) and not self._names_bare(comment[0]):
+            return comment
+        bare = [comment[0].lstrip("# "), *comment[1:]]
+        header = bare[1:] if not bare[0] and len(bare) > len(below) else bare
+        if len(header) != len(below) or any(is_number(cell) or cell.endswith(":") for cell in header):
+            return None
+        if bare[0] and not self._names_bare(comment[0]):
+            self.unsigned = comment[0]
+        return header
 
 
-def _without_comments(rows: Iterator[Row], names: Collection[str]) -> Iterator[Row]:
-    """Skip comments, but keep a header that is written as one, as numpy.savetxt does."""
-    last = None
-    for line, cells in rows:
-        if _is_comment(cells, names):
-            last = line, cells
-            continue
-        if last and any(map(is_number, cells)):
-            bare = [last[1][0].lstrip("# "), *last[1][1:]]
-            header = bare[1:] if not bare[0] and len(bare) > len(cells) else bare
-            if len(header) == len(cells) > 1 and not any(is_number(c) or c.endswith(":") for c in header):
-                yield last[0], header
-        yield line, cells
-        break
-    for row in rows:
-        if not _is_comment(row[1], names):
-            yield row
+def _is_full(comment: list[str], width: int) -> bool:
+    return len(comment) == width and any(map(is_number, comment[1:]))
 
 
 def _filled(cells: list[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 
@@ -41,11 +41,23 @@ class GridPlaces:
         return self.file.cell(self.lines[row], column + self.shift)
 
 
+@dataclass(frozen=True, eq=False)
+class TurnedPlaces:
+    """Cells of a table whose source has the variables in rows, by the column that each observation came from."""
+
+    source: Callable[[int, int], str]
+    columns: Sequence[int]
+
+    def __call__(self, row: int, column: int) -> str:
+        return self.source(column, self.columns[row])
+
+
 @dataclass(frozen=True)
 class ArrayPlaces:
     """Cells of a frame, an array or a binary file, which have no lines. Messages count from 1."""
 
     origin: str
+    above: int = 0  # rows that were left out
 
     def __call__(self, row: int, column: int) -> str:
-        return f"{self.origin}, row {row + 1}, column {column + 1}"
+        return f"{self.origin}, row {self.above + row + 1}, column {column + 1}"

@@ -5,89 +5,114 @@ from __future__ import annotations
 import re
 from array import array
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from posdsl.grammar.diagnostics import DataError, listing
-from posdsl.reading.arrays import is_pandas, labels, open_source, to_block
-from posdsl.reading.cells import clean, is_index, is_number, number, quote, reach, require_distinct
-from posdsl.reading.columns import Column, Floats, settle_marks
-from posdsl.reading.delimited import Row
+from posdsl.grammar.diagnostics import DataError
+from posdsl.reading.arrays import is_pandas, labels, open_with, text_rows, to_block
+from posdsl.reading.cells import UNSAVED, clean, is_index, is_number, number, quote, reach, unguarded
+from posdsl.reading.columns import Column, Floats, settle_marks, unsaved
 from posdsl.reading.grid import Grid
-from posdsl.reading.header import is_header, is_one_short
-from posdsl.reading.places import GridPlaces
-from posdsl.reading.table import Block, Table
+from posdsl.reading.header import further_headers, has_header, is_one_short, refuse_far_row
+from posdsl.reading.options import Codes, Options
+from posdsl.reading.packages import Source
+from posdsl.reading.places import ArrayPlaces, GridPlaces
+from posdsl.reading.table import Block, Table, named_table, unnamed_table
+from posdsl.reading.turned import turned_array, turned_grid
 
+_IN_MEMORY = "the data"
+_HEAD = 100  # rows of a frame that are looked at as text
 _CELLS = 200_000  # held as strings at one time
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__")
 _SUMMARIES = frozenset(["total", "totals", "grand total", "sum", "mean", "average"])
 
 
-def read_table(source: Any, names: Sequence[str] | None = None) -> Table:
+def read_table(source: Any, names: Sequence[str] | None = None, options: Options | None = None) -> Table:
     """Read a file, a DataFrame or a 2-D array. `names` serves where the source has none and the number fits."""
-    opened, origin = open_source(source, "the data")
+    options = options or Options()
+    options = replace(options, mentioned=options.mentioned.union(names or ()))
+    opened = open_with(source, _IN_MEMORY, options)
     try:
-        if isinstance(opened, Grid):
-            return _from_grid(opened, names)
-        return _from_array(opened, origin, names, is_file=origin != "the data")
+        if isinstance(opened.content, Grid):
+            table = (turned_grid if options.transpose else _from_grid)(opened.content, names, options)
+        else:
+            table = (turned_array if options.transpose else _from_array)(opened, names, options)
     except MemoryError:
         advice = "Keep only the columns that the model needs."
-        raise DataError("this table does not fit in memory", advice=advice, place=origin) from None
+        raise DataError("this table does not fit in memory", advice=advice, place=opened.origin) from None
+    return replace(table, notes=opened.notes + table.notes)
 
 
-def _from_array(source: Any, origin: str, names: Sequence[str] | None, is_file: bool) -> Table:
-    block = to_block(source, origin)
-    header = labels(source.columns) if is_pandas(source) else None
+def _from_array(opened: Source, names: Sequence[str] | None, options: Options) -> Table:
+    source, origin = opened.content, opened.origin
+    header = labels(source.columns) if is_pandas(source) and source.ndim == 2 else None
     if header is None:
-        table_names = _made_up(source.shape[1], names)
-        notes = (f"{origin} has no column names; they were taken to be {listing(table_names, 4)}.",) if is_file else ()
-        return _table(origin, block, dict(enumerate(table_names)), False, notes)
-    kept, dropped = _named_columns(header, block, origin)
-    require_distinct(list(kept.values()), lambda i: f"{origin}, column {list(kept)[i] + 1}")
-    return _table(origin, block, kept, True, dropped)
+        block = to_block(source, origin, options.na)
+        note = "" if origin == _IN_MEMORY else f"{origin} has no column names; they were taken to be"
+        return unnamed_table(origin, block, range(source.shape[1]), names, (), note)
+
+    is_text = source.size and any(dtype.kind == "O" for dtype in source.dtypes.tolist())
+    starts_with_words = is_text and not any(map(is_number, text_rows(source, 1)[0]))
+    further = further_headers(text_rows(source, _HEAD), options.na) if starts_with_words else 0
+    block = to_block(source.iloc[further:] if further else source, origin, options.na)
+    block = replace(block, place=ArrayPlaces(origin, further), labels=opened.labels)
+    kept, notes = _named_columns(header, block, origin)
+    if further:
+        notes += (_further_note(origin, "row", 1, further),)
+    table = named_table(origin, block, kept, notes, lambda j: f"{origin}, column {j + 1}")
+    if source.index.dtype.kind == "O":
+        return replace(table, corner=str(source.index.name or ""), row_labels=(*map(str, source.index[:_HEAD]),))
+    return replace(table, corner=header[0], row_labels=(*map(str, source.iloc[:_HEAD, 0].tolist()),))
 
 
-def _from_grid(grid: Grid, names: Sequence[str] | None) -> Table:
+def _from_grid(grid: Grid, names: Sequence[str] | None, options: Options) -> Table:
     origin = grid.places.origin
     (line, first), below = grid.head[0], [cells for _, cells in grid.head[1:]]
     if not grid.separator:
         first = first + [""] * (max(reach(cells) for _, cells in grid.head) - len(first))
-    shift = int(is_one_short(first, below) and not all(map(is_number, first)))
+    shift = int(is_one_short(first, below, options.header))
     first = [""] * shift + first
 
-    if not shift and not is_header(first, below):
-        block, notes = _convert(grid, 0, first)
+    if not shift and not has_header(first, below, options):
+        block, notes = _convert(grid, 0, first, options.na)
         width = max((j + 1 for j in range(len(first)) if not _is_empty(block, j)), default=len(first))
-        made_up = _made_up(width, names)
-        note = f"{origin} has no header: line {line} was read as data, and the columns as {listing(made_up, 4)}."
-        return _table(origin, block, dict(enumerate(made_up)), False, (*notes, note))
+        note = ""
+        if options.header is None:
+            refuse_far_row(options.na.blanked(block.values), grid.places.line(line))
+            note = f"{origin} has no header: line {line} was read as data, and the columns as"
+        return unnamed_table(origin, block, range(width), names, notes, note)
 
-    if not below:
+    further = further_headers(below, options.na)
+    if len(below) == further:
         advice = "Check that the export finished, and that it has a row for each observation."
         raise DataError("there is a header but no rows of data", advice=advice, place=grid.places.line(line))
-    block, notes = _convert(grid, 1, first)
-    kept, dropped = _named_columns([clean(cell) for cell in first], block, origin)
-    require_distinct(list(kept.values()), lambda i: grid.places.cell(line, list(kept)[i] - shift))
-    if any(map(is_number, kept.values())):
-        dropped += (f"{origin}: line {line} was read as the header, though it holds numbers.",)
-    named = not is_index(list(kept.values()), (0,))
-    if not named:
-        kept = dict(zip(kept, _made_up(len(kept), names), strict=True))
-        dropped += (f"{origin} only numbers its columns; they were taken to be {listing(kept.values(), 4)}.",)
-    return _table(origin, block, kept, named, notes + dropped)
+    if UNSAVED in first:
+        fault, place = unsaved(0), grid.places.cell(line, first.index(UNSAVED) - shift)
+        raise DataError(f"this name {fault.cause}", advice=fault.advice, place=place)
+    block, notes = _convert(grid, 1 + further, first, options.na)
+    header = [name if name in options.mentioned else unguarded(name) for name in map(clean, first)]
+    if further:
+        notes += (_further_note(origin, "line", grid.head[1][0], grid.head[further][0]),)
+        for j, cell in enumerate(below[0][1 : len(header)], 1):  # the items of a grid are named only there
+            header[j] = header[j] or clean(cell)
+    kept, dropped = _named_columns(header, block, origin)
+    notes += dropped
+    if options.header is None and any(map(is_number, kept.values())):
+        notes += (f"{origin}: line {line} was read as the header, though it holds numbers.",)
+    is_meant = options.mentioned.intersection(kept.values()) or (options.header and names is None)
+    if kept and is_index(list(kept.values()), (0,)) and not is_meant:
+        note = f"{origin} only numbers its columns; they were taken to be"
+        return unnamed_table(origin, block, list(kept), names, notes, note)
+    table = named_table(origin, block, kept, notes, lambda j: grid.places.cell(line, j - shift))
+    return replace(table, corner=header[0], row_labels=tuple(clean(row[0]) for row in below[further:]))
 
 
-def _table(origin: str, block: Block, kept: dict[int, str], named: bool, notes: tuple[str, ...]) -> Table:
-    if not kept:
-        raise DataError("there are no columns besides the row names", advice="Check the export.", place=origin)
-    return Table(origin, tuple(kept.values()), named, notes, block, {name: j for j, name in kept.items()})
-
-
-def _made_up(count: int, names: Sequence[str] | None) -> list[str]:
-    if names is not None and len(set(names)) == len(names) == count:
-        return list(names)
-    return [f"x{j + 1}" for j in range(count)]
+def _further_note(origin: str, unit: str, first: int, last: int) -> str:
+    if first == last:
+        return f"{origin}: {unit} {first} describes the columns, and was skipped as part of the header."
+    return f"{origin}: {unit}s {first} to {last} describe the columns, and were skipped as part of the header."
 
 
 def _is_empty(block: Block, position: int) -> bool:
@@ -115,17 +140,18 @@ def _named_columns(header: list[str], block: Block, origin: str) -> tuple[dict[i
     return kept, notes
 
 
-def _convert(grid: Grid, start: int, first: list[str]) -> tuple[Block, tuple[str, ...]]:
+def _convert(grid: Grid, start: int, first: list[str], na: Codes) -> tuple[Block, tuple[str, ...]]:
     """The rows from `start` on, each of which must be as wide as `first`."""
     width = len(first)
-    columns = [Column() for _ in first]
+    columns = [Column(na) for _ in first]
     lines = array("q")
     pieces: list[Floats] = []
-    notes, origin = grid.notes, grid.places.origin
+    notes: tuple[str, ...] = ()
+    origin = grid.places.origin
     for cells, is_summary in _stretches(grid, start, first, lines):
         if is_summary:
             said = f"{origin}: line {lines[-1]} starts with {quote(cells[0])}"
-            if _sums_up(cells, pieces):
+            if set(cells[1:]) - {""} == {UNSAVED} or _sums_up(cells, pieces):
                 notes += (f"{said} and sums up the rows above it, so it was skipped.",)
                 lines.pop()
                 break
@@ -138,7 +164,7 @@ def _convert(grid: Grid, start: int, first: list[str]) -> tuple[Block, tuple[str
         values[end - len(piece) : end] = piece
         end -= len(piece)
     notes += settle_marks(columns, origin, grid.separator)
-    return Block(values, GridPlaces(grid.places, lines), dict(enumerate(columns))), notes
+    return Block(values, GridPlaces(grid.places, lines), dict(enumerate(columns)), na=na), grid.notes + notes
 
 
 def _sums_up(cells: list[str], pieces: list[Floats]) -> bool:
@@ -161,14 +187,11 @@ def _stretches(grid: Grid, start: int, first: list[str], lines: array[int]) -> I
     A last row with a label such as Total comes by itself, and is marked.
     """
     width = len(first)
-    least = reach(first) if grid.separator else 0  # a workbook does not store the empty cells that end a row
     most = max(_CELLS, 50 * width)
     stretch: list[str] = []
     for line, cells in grid.rows(start):
         if len(cells) != width:
-            if len(cells) < least or reach(cells) > width:
-                raise _ragged(grid, (line, cells), width)
-            cells = cells[:width] + [""] * (width - len(cells))
+            cells = grid.fitted((line, cells), first)
         if len(stretch) >= most:
             yield stretch, False
             stretch = []
@@ -180,13 +203,3 @@ def _stretches(grid: Grid, start: int, first: list[str], lines: array[int]) -> I
         yield stretch[-width:], True
     elif stretch:
         yield stretch, False
-
-
-def _ragged(grid: Grid, row: Row, width: int) -> DataError:
-    line, cells = row
-    if len(cells) < width:
-        count, advice = len(cells), "Write NA for a missing value, and delete any line that is not data."
-    else:
-        count, advice = reach(cells), "Name every column, and put quotes round a cell that contains the separator."
-    cause = f"this row has {count} cell{'s' * (count != 1)}, but line {grid.head[0][0]} sets out {width} columns"
-    return DataError(cause, advice=advice, place=grid.places.cell(line, min(count, width)))

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from posdsl.grammar.diagnostics import DataError, listing, spell, suggest
-from posdsl.reading.cells import quote
+from posdsl.reading.cells import duplicate, quote
 from posdsl.reading.columns import Column, Fault, Floats, infinite
+from posdsl.reading.options import Codes
+from posdsl.reading.places import TurnedPlaces
 
 Value = float | str
 
@@ -25,6 +27,20 @@ class Block:
     columns: Mapping[int, Column] = field(default_factory=dict)
     booleans: frozenset[int] = frozenset()
     orders: Mapping[int, tuple[Value, ...]] = field(default_factory=dict)
+    na: Codes = field(default_factory=Codes)
+    labels: Mapping[int, Mapping[float, str]] = field(default_factory=dict)
+
+    def without_codes(self, values: Floats, positions: Sequence[int]) -> Floats:
+        """The values of these columns, with NaN for each of the spec's codes, and for a value that one labels."""
+        if not self.na.words:
+            return values
+        blanked = np.array(self.na.blanked(values))
+        for k, j in enumerate(positions):
+            if j in self.booleans:
+                blanked[:, k] = values[:, k]
+            elif codes := [code for code, text in self.labels.get(j, {}).items() if self.na.has(text)]:
+                blanked[np.isin(values[:, k], codes), k] = np.nan
+        return blanked
 
     def is_textual(self, position: int) -> bool:
         if position in self.columns:
@@ -34,7 +50,10 @@ class Block:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Named columns. A bad cell is an error only once its column is asked for."""
+    """Named columns. A bad cell, or a name that two columns share, is an error only once its column is asked for.
+
+    `row_labels` are the first few cells of a leading column of names or identifiers, and `corner` is its header.
+    """
 
     origin: str
     names: tuple[str, ...]
@@ -42,10 +61,22 @@ class Table:
     notes: tuple[str, ...]
     _block: Block = field(repr=False)
     _positions: Mapping[str, int] = field(repr=False)
+    _duplicates: Mapping[str, str] = field(default_factory=dict, repr=False)  # where each name comes again
+    corner: str = ""
+    row_labels: tuple[str, ...] = ()
+
+    def lenient(self) -> Table:
+        """For judging columns that may not be used: a name that two share stands for one of them."""
+        return replace(self, _duplicates={}) if self._duplicates else self
 
     @property
     def rows(self) -> int:
         return len(self._block.values)
+
+    @property
+    def is_turned(self) -> bool:
+        """Whether the source has the variables in rows."""
+        return isinstance(self._block.place, TurnedPlaces)
 
     @cached_property
     def textual(self) -> frozenset[str]:
@@ -58,6 +89,10 @@ class Table:
 
     def numbers(self, names: Sequence[str]) -> Floats:
         """These columns, with NaN where a value is missing. The whole table comes as a read-only view."""
+        positions = [self._position(name) for name in names]
+        return self._finite(self._block.without_codes(self._as_written(names), positions), names)
+
+    def _as_written(self, names: Sequence[str]) -> Floats:
         block = self._block
         positions = [self._position(name) for name in names]
         faults = [
@@ -72,6 +107,9 @@ class Table:
             values.flags.writeable = False
         else:
             values = block.values[:, positions]
+        return values
+
+    def _finite(self, values: Floats, names: Sequence[str]) -> Floats:
         if np.isinf(values).any():
             row, j = np.argwhere(np.isinf(values))[0].tolist()
             raise self._error(infinite(row, str(values[row, j])), names[j])
@@ -79,7 +117,8 @@ class Table:
 
     def counts(self, name: str) -> Floats:
         """A column of counts. Here 1.234 is likelier a thousand than a fraction, unless another cell shows which."""
-        counts, column = self.numbers([name])[:, 0], self._block.columns.get(self._position(name), Column())
+        counts = self._finite(self._as_written([name]), [name])[:, 0]
+        column = self._block.columns.get(self._position(name), Column())
         if (wrong := ~(counts >= 0)).any():
             place = self.place(int(wrong.argmax()), name)
             raise DataError("this count is missing or negative", advice="Write 0 for an empty cell.", place=place)
@@ -95,7 +134,9 @@ class Table:
         column = self._block.columns.get(position, Column())
         if column.ambiguity and not column.is_textual:
             raise self._error(column.ambiguity, name)
-        numbers = self._block.values[:, position]
+        if column.unsaved:
+            raise self._error(column.unsaved, name)
+        numbers = self._block.without_codes(self._block.values[:, [position]], [position])[:, 0]
         present = ~np.isnan(numbers)
         codes = np.full(self.rows, -1, np.intp)
         distinct, codes[present] = np.unique(numbers[present], return_inverse=True)
@@ -119,6 +160,10 @@ class Table:
         """The categories of an ordered pandas Categorical, spelt as `categories` spells them."""
         return self._block.orders.get(self._position(name))
 
+    def value_labels(self, name: str) -> Mapping[float, str]:
+        """What a file of SPSS, Stata or R calls the numbers in this column."""
+        return self._block.labels.get(self._position(name), {})
+
     def place(self, row: int, name: str) -> str:
         """Where a cell is, for a message. `row` counts from 0."""
         return self._block.place(int(row), self._position(name))
@@ -127,6 +172,8 @@ class Table:
         if name not in self._positions:
             advice = suggest(name, self.names) or f"The columns are {listing(self.names)}."
             raise DataError(f"there is no column {spell(name)}", advice=advice, place=self.origin)
+        if name in self._duplicates:
+            raise duplicate(name, self._duplicates[name], "variables" if self.is_turned else "columns")
         return self._positions[name]
 
     def _error(self, fault: Fault, name: str) -> DataError:
@@ -135,8 +182,35 @@ class Table:
             advice = "This column holds text. Leave it out of the variables, or code it as numbers."
         elif fault.row == 0 and np.isnan(self._block.values[0]).all():
             advice += " If this row holds units or a second header, delete it."
-        cause = f"{quote(fault.text)} in column {spell(name)} {fault.cause}"
+        cause = f"{quote(fault.text)} in {'row' if self.is_turned else 'column'} {spell(name)} {fault.cause}"
         return DataError(cause, advice=advice, place=self.place(fault.row, name))
+
+
+def named_table(
+    origin: str, block: Block, kept: Mapping[int, str], notes: tuple[str, ...], place: Callable[[int], str]
+) -> Table:
+    """The table of the columns that are `kept`, by position. `place` says where the name of each is."""
+    if not kept:
+        raise DataError("there are no columns besides the row names", advice="Check the export.", place=origin)
+    positions: dict[str, int] = {}
+    duplicates: dict[str, str] = {}
+    for j, name in kept.items():
+        if name in positions:
+            duplicates.setdefault(name, place(j))
+        if name not in positions or block.is_textual(positions[name]):  # text must not hide numbers of the same name
+            positions[name] = j
+    return Table(origin, tuple(positions), True, notes, block, positions, duplicates)
+
+
+def unnamed_table(
+    origin: str, block: Block, positions: Sequence[int], names: Sequence[str] | None, notes: tuple[str, ...], note: str
+) -> Table:
+    """With `names` if they are as many as the columns, or else x1, x2, ... They complete the `note`, if any."""
+    if names is None or not len(set(names)) == len(names) == len(positions):
+        names = [f"x{k + 1}" for k in range(len(positions))]
+    if note:
+        notes += (f"{note} {listing(names, 4)}.",)
+    return Table(origin, tuple(names), False, notes, block, dict(zip(names, positions, strict=True)))
 
 
 def level(word: str) -> str:
