@@ -39,7 +39,9 @@ def _solve(problem: Any, solver: str, options: dict[str, Any]) -> None:
         if solver != "SCS" or answer["info"]["status_val"] != _SCS_INTERRUPTED:
             break
         signal.raise_signal(signal.SIGINT)
-        time.sleep(_DELIVERY)  # past this, the program has chosen to go on
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            raise KeyboardInterrupt
+        time.sleep(_DELIVERY)  # past this, the program's own handler has chosen to go on
     problem.unpack_results(answer, chain, inverse)
 
 

@@ -5,6 +5,7 @@ Each resample has a random stream of its own and one BLAS thread, so the answers
 
 from __future__ import annotations
 
+import logging
 import signal
 import threading
 import time
@@ -150,7 +151,7 @@ def _on_cluster(task: Task[Any], seed: int, batches: list[list[int]], scheduler:
     except (OSError, ValueError, TypeError) as error:
         advice = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786."
         raise SpecError(f"the Dask scheduler {scheduler} cannot be reached: {error}", advice=advice) from None
-    with client:
+    with _without_cancellations(), client:
         try:
             _await_worker(client, f"the Dask scheduler {scheduler} has no workers")
             # As bytes, so that threads share nothing; and as a task, which the scheduler repeats if its worker dies.
@@ -171,6 +172,22 @@ def _on_cluster(task: Task[Any], seed: int, batches: list[list[int]], scheduler:
         except ImportError as error:
             advice = "Install the same version of posdsl on every worker."
             raise PosdslError(f"a Dask worker cannot load the task: {error}", advice=advice) from None
+
+
+@contextmanager
+def _without_cancellations() -> Iterator[None]:
+    """A client that is closed while it looks for a lost scheduler logs a traceback, which adds nothing to our error."""
+    from asyncio import CancelledError as Cancelled
+
+    def is_news(record: logging.LogRecord) -> bool:
+        return not (record.exc_info and isinstance(record.exc_info[1], Cancelled))
+
+    logger = logging.getLogger("distributed.client")
+    logger.addFilter(is_news)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_news)
 
 
 def _ends_soon(future: Any) -> bool:

@@ -8,11 +8,13 @@ A call that holds the interpreter lock would delay both: see `compiler.lapack`.
 
 from __future__ import annotations
 
+import atexit
 import contextvars
 import ctypes
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial, wraps
@@ -59,6 +61,22 @@ reasons_to_stay: list[Callable[[], object]] = [_is_watched]
 def work_left_behind() -> bool:
     """Whether interrupted work is still inside a compiled call."""
     return any(isinstance(thread, _Work) and not thread.done.is_set() for thread in threading.enumerate())
+
+
+@atexit.register
+def _leave_safely() -> None:
+    """As a process exits, BLAS frees its buffers, and a call that is still using them crashes.
+
+    glibc can end the process with its status just before that. Elsewhere the call is waited for.
+    """
+    if not work_left_behind():
+        return
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "on_exit"):
+        libc.fflush(None)
+        libc.on_exit(libc._exit, None)
+        return
+    while work_left_behind() and getattr(sys, "last_type", None) is not KeyboardInterrupt:  # that ends by the signal
+        time.sleep(_POLL)
 
 
 class _Work(threading.Thread):
@@ -121,8 +139,10 @@ class _Work(threading.Thread):
     def _cancel(self) -> None:
         if self.ident is None or self.done.is_set():
             return
-        ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(self.ident), ctypes.py_object(KeyboardInterrupt))
         if self.takes_signal:
             with suppress(KeyboardInterrupt):
-                signal.raise_signal(signal.SIGINT)  # for SCS's handler, if that is in place, so that SCS stops too
-        self.done.wait(_GRACE)
+                signal.raise_signal(signal.SIGINT)  # it returns only if SCS's handler is in place, and then SCS stops
+                self.done.wait(_GRACE)
+        if not self.done.is_set():
+            ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(self.ident), ctypes.py_object(KeyboardInterrupt))
+            self.done.wait(_GRACE)
