@@ -25,14 +25,11 @@ class _Silenced(Warning, metaclass=_ByThread):
     """The category of every warning in a silenced thread, and of none elsewhere."""
 
 
-class _Output:
-    """Stands in for sys.stdout, and passes on what the other threads write."""
+class _Output(threading.local):
+    """Stands in for sys.stdout. A silenced thread gives it a `write` of its own, and the others reach the stream's."""
 
     def __init__(self, stream: Any) -> None:
         self._stream = stream
-
-    def write(self, text: str) -> int:
-        return len(text) if threading.get_ident() in _silenced else self._stream.write(text)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._stream, name)
@@ -53,11 +50,15 @@ def quietly() -> Iterator[None]:
             if _output._stream is not sys.stdout:
                 _output = _Output(sys.stdout)
             sys.stdout = _output
+        own = vars(sys.stdout) if isinstance(sys.stdout, _Output) else {}
+        own["write"] = len  # no Python code, in which an interrupt would make SCS print to the terminal instead
     try:
         yield
     finally:
         with _lock:
             _silenced.remove(threading.get_ident())
+            if threading.get_ident() not in _silenced:
+                own.pop("write", None)
             if not _silenced:
                 if isinstance(sys.stdout, _Output):
                     sys.stdout = sys.stdout._stream

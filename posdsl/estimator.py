@@ -165,7 +165,7 @@ class SpecEstimator(BaseEstimator):
             if getattr(self, name) is not None:
                 cause = f"{name} is both a param of the spec and a setting of the estimator"
                 raise SpecError(cause, advice="Rename the param in the spec.")
-        X = _checked(X, least_rows=2 if model._outline.family == "gaussian" else 1)
+        X = _checked(X, least_rows=2)
         params = {name: value for name, value in self._params.items() if value is not None}
         result = model.fit(X, params=params, backend=self.backend, tol=self.tol)
         assert isinstance(result._record, LazyContent)
