@@ -16,6 +16,7 @@ STATIONARITY = "stationarity"
 DUAL = "dual feasibility"
 SLACKNESS = "complementary slackness"
 EXISTENCE = "existence"
+GAP = "duality gap"
 KEPT = "constraints of step 1"
 
 
@@ -33,10 +34,15 @@ class Finding(NamedTuple):
 
 @dataclass(eq=False)
 class Findings:
-    """`errors` has each coordinate's own residual, and `dual` the other side's parameter at the estimate."""
+    """`errors` has each coordinate's own residual, and `dual` the other side's parameter at the estimate.
+
+    `gap` bounds how far the objective is above its minimum, and `error` how far the estimate is from the optimum, in
+    what the family's `error_of` names. Either is infinite where nothing is proved.
+    """
 
     conditions: dict[str, Finding] = field(default_factory=dict)
     gap: float = 0.0
+    error: float = np.inf
     errors: Array = field(default_factory=lambda: np.empty(0))
     dual: Array = field(default_factory=lambda: np.empty(0))
     log_partition: float = 0.0
@@ -51,6 +57,15 @@ class Findings:
         if len(residuals):
             k = int(residuals.argmax())
             self.record(name, residuals[k], offset + k if places is None else int(places[offset + k]))
+
+    def prove(self, gap: float, error: float, residual: float, where: int | str = "") -> None:
+        """Enter the proven bounds. `residual` is the gap on the scale of the tolerance, and joins the verdict."""
+        self.gap, self.error = (max(float(bound), 0.0) if bound == bound else np.inf for bound in (gap, error))
+        self.record(GAP, residual, where)
+
+    def unproved(self, why: str) -> None:
+        """No bound could be had, so the estimate fails."""
+        self.prove(np.inf, np.inf, np.inf, why)
 
     @property
     def worst(self) -> float:

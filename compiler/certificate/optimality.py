@@ -37,7 +37,7 @@ def first_order(terms: Terms, x: Array, gradient: Array, sizes: Array, forces: A
     gradient, force = classes.total(gradient), classes.total(forces)
     if len(classes.fusion):
         a, b = classes.fused
-        pull = _fused_multipliers(classes, z - gradient * size / force, force / size)
+        pull = fused_multipliers(classes, z - gradient * size / force, force / size)
         gradient[a] += pull
         gradient[b] -= pull
         found.gap += float(classes.fusion @ np.abs(z[a] - z[b]) - pull @ (z[a] - z[b]))
@@ -71,7 +71,7 @@ def _separable(
     return errors
 
 
-def _fused_multipliers(classes: Classes, target: Array, metric: Array) -> Array:
+def fused_multipliers(classes: Classes, target: Array, metric: Array) -> Array:
     """The force between each two fused classes in the proximal map: the least that ties them, if the weight allows."""
     lower, upper, floor, ceiling, t, m = (values[classes.fused] for values in (*classes.box, target, metric))
     moment, mass = (m * t).sum(axis=0), m.sum(axis=0)
@@ -92,7 +92,7 @@ def _fused_multipliers(classes: Classes, target: Array, metric: Array) -> Array:
 def feasibility(
     found: Findings, name: str, terms: Terms, x: Array, sizes: Array, unknowns: Array | None = None
 ) -> None:
-    """LazyContent under this name how far x is from meeting the constraints."""
+    """Record under this name how far x is from meeting the constraints."""
     found.record_largest(name, np.maximum(x - terms.ceiling, terms.floor - x) / sizes)
     if terms.classes:
         found.record_largest(name, np.abs(x - x[terms.classes.first][terms.classes.labels]) / sizes)

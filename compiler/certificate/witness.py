@@ -32,7 +32,7 @@ def general_feasibility(found: Findings, name: str, general: General, v: Array, 
         _record(found, name, general, block.owners, block.atom.violation(block.argument(v) / block.units(natural)))
 
 
-def _usable(general: General, offered: Multipliers | None) -> Multipliers:
+def usable(general: General, offered: Multipliers | None) -> Multipliers:
     """Zeros, in place of multipliers that are missing or do not fit."""
     shapes = [(block.count, block.width) for block in general.blocks]
     if offered and len(offered.rows) == len(general.b) and [Y.shape for Y in offered.blocks] == shapes:
@@ -47,7 +47,7 @@ def with_general_terms(
 
     `sizes` are the natural sizes of x, and `unit` is that of the objective.
     """
-    natural, multipliers = general.extend_sizes(sizes), _usable(general, offered)
+    natural, multipliers = general.extend_sizes(sizes), usable(general, offered)
     general_feasibility(found, PRIMAL, general, v, natural)
     values, scale = general.A @ v + general.b, row_sizes(general.A, natural)
     prices = np.where(general.equal, 0.0, multipliers.rows * scale / unit)
