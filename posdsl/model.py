@@ -23,6 +23,7 @@ from posdsl.io.files import Files
 from posdsl.plugins import registered
 from posdsl.result import Result
 from posdsl.results.content import LazyContent
+from posdsl.runtime.interrupts import interruptible
 from posdsl.runtime.threads import one_thread
 
 if TYPE_CHECKING:
@@ -31,6 +32,16 @@ if TYPE_CHECKING:
     from posdsl.verifying.verify import Verification
 
 Params = Mapping[str, float] | None
+
+_FEW_VALUES, _FEW_COLUMNS = 100_000, 300  # of data that are summarised too soon for Ctrl-C to wait
+
+
+def _is_little(outline: Any, source: Any, details: Any) -> bool:
+    shape: tuple[int, ...] = getattr(source, "shape", ())
+    return len(shape) == 2 and math.prod(shape) <= _FEW_VALUES and shape[1] <= _FEW_COLUMNS
+
+
+_load, _load_instead = interruptible(loading.load, _is_little), interruptible(loading.load_instead, _is_little)
 
 
 class Model:
@@ -71,6 +82,7 @@ class Model:
             job = self._job(data, covariance, n, params, backend, tol)
             return Result(LazyContent(fit_job(job)))
 
+    @interruptible
     def check(self, data: Any = None, *, covariance: Any = None, n: float | None = None, params: Params = None) -> str:
         """Compile without solving, and describe the plan in a line. A list of variables can stand in for data."""
         from posdsl.fit.explanation import outline_of
@@ -78,6 +90,7 @@ class Model:
         with self._located():
             return outline_of(self._job(data, covariance, n, params, needs_data=False))
 
+    @interruptible
     def explain(
         self,
         data: Any = None,
@@ -93,6 +106,7 @@ class Model:
         with self._located():
             return explain(self._job(data, covariance, n, params, backend, needs_data=False))
 
+    @interruptible
     def verify(
         self,
         estimate: Any,
@@ -111,6 +125,7 @@ class Model:
         with self._located():
             return verify(self._job(data, covariance, n, params), estimate, kind, h, _positive(tol, "tol"))
 
+    @interruptible
     def crosscheck(
         self, data: Any = None, *, covariance: Any = None, n: float | None = None, params: Params = None
     ) -> Crosscheck:
@@ -175,12 +190,12 @@ class Model:
         if covariance is not None:
             if data is not None or not (n := n or (own.n if own else None)):
                 raise SpecError("give either data, or covariance together with n, the number of observations")
-            return loading.load(outline, covariance, Data("covariance", n=n))
+            return _load(outline, covariance, Data("covariance", n=n))
         if data is not None or (own and n):
-            return loading.load_instead(outline, own.path if own and data is None else data, n)
+            return _load_instead(outline, own.path if own and data is None else data, n)
         if own and own.path:
             try:
-                return self._files.once(own.path, own, lambda: loading.load(outline, own.path, own))
+                return self._files.once(own.path, own, lambda: _load(outline, own.path, own))
             except DataError as error:
                 raise at_statement(error, outline.program.span("data")) from None
         if needs_data:

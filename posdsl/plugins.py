@@ -6,10 +6,12 @@ from posdsl.backends.catalogue import BY_KIND, built_in
 from posdsl.compiler.families.foreign import Problem
 from posdsl.compiler.passes.routing import Backend
 from posdsl.grammar.diagnostics import SpecError
+from posdsl.runtime.interrupts import reasons_to_stay
 
 __all__ = ["Backend", "Problem", "register_backend", "registered", "unregister_backend"]
 
 _registered: dict[str, Backend] = {}
+reasons_to_stay.append(lambda: _registered)  # a user's solver may be bound to its thread, as one that calls R is
 
 
 def register_backend(backend: Backend) -> None:

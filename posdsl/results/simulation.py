@@ -10,6 +10,7 @@ import numpy as np
 from posdsl.compiler.families.catalogue import family_of
 from posdsl.data.dataset import Rows
 from posdsl.grammar.diagnostics import DataError, SpecError
+from posdsl.runtime.interrupts import interruptible
 from posdsl.views.edges import by_group
 
 if TYPE_CHECKING:
@@ -48,6 +49,7 @@ def draw(content: Mapping[str, Any], n: int, generator: np.random.Generator) -> 
     return Rows(np.vstack(parts), None, np.repeat(np.arange(len(sizes)), sizes))
 
 
+@interruptible
 def simulate(content: Mapping[str, Any], n: int | None, seed: int | None) -> pandas.DataFrame:
     import pandas as pd
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
+from posdsl.compiler import lapack
 from posdsl.compiler.forms.packing import Array
 
 
@@ -24,7 +24,7 @@ def as_regressions(Sigma: Array, order: Sequence[int]) -> tuple[Array, Array]:
     """Lambda[child, parent] and the residual variances."""
     both, Lambda, variances = np.ix_(order, order), np.empty(Sigma.shape), np.empty(len(Sigma))
     factor = np.linalg.cholesky(Sigma[both])
-    Lambda[both] = -np.tril(solve_triangular(factor / factor.diagonal(), np.eye(len(Sigma)), lower=True), -1)
+    Lambda[both] = -np.tril(lapack.solve_triangular(factor / factor.diagonal(), np.eye(len(Sigma)), lower=True), -1)
     variances[list(order)] = factor.diagonal() ** 2
     return Lambda, variances
 
@@ -32,5 +32,5 @@ def as_regressions(Sigma: Array, order: Sequence[int]) -> tuple[Array, Array]:
 def as_covariance(Lambda: Array, variances: Array, order: Sequence[int]) -> Array:
     both, effects = np.ix_(order, order), np.empty(Lambda.shape)
     deviations = np.diag(np.sqrt(variances[list(order)]))
-    effects[both] = solve_triangular(np.eye(len(Lambda)) - Lambda[both], deviations, lower=True)
+    effects[both] = lapack.solve_triangular(np.eye(len(Lambda)) - Lambda[both], deviations, lower=True)
     return effects @ effects.T + 0.0
