@@ -9,7 +9,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from posdsl.grammar.diagnostics import CertificateError
-from posdsl.io.files import replacing
+from posdsl.io.writing import replacing
 from posdsl.results import storage
 from posdsl.results.content import LazyContent
 
