@@ -1,0 +1,1 @@
+"""Help with writing specs: every error at once, the language server, and highlighting."""
