@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,23 @@ from posdsl.fit.fitting import Fit, Job, fit_under
 from posdsl.fit.grids import automatic_grid
 from posdsl.fit.searches import fit_with_search
 from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, listing
+from posdsl.runtime.interrupts import interruptible
 from posdsl.runtime.progress import track
 
 _RARE = "Cross-validation fails on values that only a few rows have. Use ebic or bic, or leave out such variables."
 _Failure = NoEstimateError | CertificateError
+_FEW_VARIABLES, _FEW_CELLS = 150, 1_024
 
 
+def is_brief(job: Job, start: Fit | None = None) -> bool:
+    """Whether the model is so small that none of our compiled calls can keep Ctrl-C waiting."""
+    sample = job.dataset.sample
+    if sample.levels:
+        return math.prod(map(len, sample.levels)) <= _FEW_CELLS
+    return len(sample.variables) <= _FEW_VARIABLES
+
+
+@partial(interruptible, unless=is_brief)
 def fit_job(job: Job, start: Fit | None = None) -> Fit:
     """The whole fit. A param that the caller has set is not selected."""
     selections = job.plan().selections
