@@ -16,7 +16,7 @@ from posdsl.fit.fitting import Fit, Job
 from posdsl.fit.selection import fit_job
 from posdsl.grammar.diagnostics import NoEstimateError, SpecError, counted
 from posdsl.inference.workers import Workers
-from posdsl.io.files import replacing
+from posdsl.io.tables import save_table
 from posdsl.results import storage
 from posdsl.results.content import LazyContent
 from posdsl.results.simulation import check_size
@@ -53,11 +53,7 @@ class Bootstrap:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `edges` as CSV."""
-        from posdsl.views.exports import as_text
-
-        names = {name: self.edges[name].map(as_text) for name in ("source", "target", "group") if name in self.edges}
-        with replacing(path) as temporary:
-            self.edges.assign(**names).to_csv(temporary, index=False)
+        save_table(self.edges, path)
 
     def __str__(self) -> str:
         link, rows = " -> " if self.directed else " -- ", [["", "estimate", "lower", "upper", "frequency"]]

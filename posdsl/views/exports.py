@@ -9,9 +9,9 @@ from collections.abc import Collection
 from pathlib import Path
 
 from posdsl.grammar.diagnostics import DataError, listing
+from posdsl.io.tables import as_text
 from posdsl.views.edges import Content, as_graph, measure, weights
 
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # what makes a spreadsheet evaluate a cell
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -35,11 +35,6 @@ def write_edges(content: Content, path: Path) -> None:
     _WRITERS[edges_format(path)](content, path)
 
 
-def as_text(name: str) -> str:
-    """A name as a CSV cell that no spreadsheet takes for a formula."""
-    return "'" + name if name.startswith(_FORMULA) else name
-
-
 def _write_csv(content: Content, path: Path) -> None:
     columns = weights(content)
     with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
@@ -56,6 +51,7 @@ def _write_graphml(content: Content, path: Path) -> None:
         raise DataError(f"GraphML cannot hold the control character in {name!r}", advice="Rename it, or write .csv.")
     graph = as_graph(content)
     graph.graph["measure"] = measure(content)
+    nx.set_node_attributes(graph, {name: name for name in graph}, "name")  # igraph takes no name from an id
     with open(path, "wb") as file:
         nx.write_graphml_xml(graph, file)
 

@@ -40,6 +40,7 @@ def test_graphml_keeps_names_isolated_variables_and_direction(tmp_path):
     Model('family gaussian\nmarkov(dag("-x" -> "=1+1"))\n').fit(frame).save_edges(path)
     graph = nx.read_graphml(path)
     assert graph.is_directed() and list(graph) == NAMES
+    assert [name for _, name in graph.nodes(data="name")] == NAMES  # where igraph looks
     assert list(graph.edges(data="weight")) == [("-x", "=1+1", pytest.approx(frame.corr().iloc[0, 1]))]
 
 
