@@ -76,6 +76,26 @@ class Fit:
     def passed(self) -> bool:
         return all(estimate.passed for estimate in self.steps)
 
+    @property
+    def history(self) -> tuple[Estimate, ...]:
+        return self.steps
+
+    @property
+    def optimum(self) -> str:
+        return "global"
+
+    @property
+    def mean_edges(self) -> None:
+        return None
+
+    @property
+    def likelihood(self) -> str:
+        """What was maximised. A family's own likelihood is exact only at the moments of complete rows."""
+        dataset = self.job.dataset
+        is_moment = dataset.statistic.name in ("covariance", "correlation") and not dataset.statistic.repair
+        is_complete = dataset.rows is None or not np.isnan(dataset.rows.values).any()
+        return self.family.likelihood if is_moment and is_complete else "surrogate"
+
     @cached_property
     def loglik(self) -> float:
         return self.family.loglik(self.estimate, self.job.dataset.sample)
