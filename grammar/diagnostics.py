@@ -28,6 +28,7 @@ class Source:
     text: str = field(repr=False)
     folder: Path = Path()
     included: bool = False
+    is_library: bool = False  # the one that ships in the package
 
     @cached_property
     def lines(self) -> list[str]:

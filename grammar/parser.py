@@ -21,7 +21,7 @@ MOST_CHARACTERS = 8_000_000
 MOST_TOKENS = 2_000_000
 
 _SPELLINGS = {"≤": "<=", "⩽": "<=", "≦": "<=", "≥": ">=", "⩾": ">=", "≧": ">=", "≠": "!=", "—": "--", "→": "->"}
-_LEVELS = {"COMPARE": 0, "LINK": 1, "|": 2, "&": 3, "+": 4, "-": 4, "*": 5, "/": 5}
+_LEVELS = {"COMPARE": 0, "LINK": 1, "|": 2, "&": 3, "+": 4, "-": 4, "*": 5, "/": 5, "@": 5}
 _FORMS = {
     "family": "family gaussian",
     "data": 'data "file.csv"',
@@ -192,7 +192,11 @@ class _Builder(Transformer):
 
     def loop(self, parts: list[Any]) -> syntax.Node:
         keyword, name, items, body = parts
-        return syntax.Loop(self._over(keyword, items), self.name([name]), items, body)
+        return syntax.Loop(self._over(keyword, items), (self.name([name]),), items, body)
+
+    def loop_over_ends(self, parts: list[Any]) -> syntax.Node:
+        keyword, _, first, second, _, items, body = parts
+        return syntax.Loop(self._over(keyword, items), (self.name([first]), self.name([second])), items, body)
 
     def definition(self, parts: list[Any]) -> syntax.Node:
         keyword, name, _, parameters, closer, body = parts

@@ -112,7 +112,9 @@ class Select(Node):
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Loop(Node):
-    name: Name
+    """It has one name for each item, or two for the ends of each."""
+
+    names: tuple[Name, ...]
     items: Node
     body: tuple[Node, ...]
 

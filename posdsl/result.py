@@ -12,6 +12,7 @@ from posdsl.grammar.diagnostics import CertificateError
 from posdsl.io.writing import replacing
 from posdsl.results import storage
 from posdsl.results.content import LazyContent
+from posdsl.results.unknowns import labelled
 
 if TYPE_CHECKING:
     import networkx
@@ -86,8 +87,11 @@ class Result:
     symmetries: dict[str, Any] | None = _extra("symmetries", "Counts of edges and symmetries, for paired data.")
     selection: list[dict[str, Any]] | None = _extra("selection", "The path of each select line.")
 
+    rank: int | dict[str, int] | None = _extra("rank", "The number of hidden variables, under `latent`.")
+
     K: pandas.DataFrame = _array("K", "The precision matrix.")
     Sigma: pandas.DataFrame = _array("Sigma", "The covariance matrix.")
+    L: pandas.DataFrame = _array("L", "Under `latent`, what the hidden variables take from K.")
     Lambda: pandas.DataFrame = _array("Lambda", "Regression coefficients, with a row for each child.")
     order: list[str] = _array("order", "The ordering of a directed model.")
     h: pandas.Series = _array("h", "The fields of an Ising model.")
@@ -135,6 +139,11 @@ class Result:
             if values.ndim == 2
             else pd.Series(values, names, name=name, copy=True)
         )
+
+    @property
+    def unknowns(self) -> dict[str, Any]:
+        """Each unknown by the name of its `let`: a float, a Series or a DataFrame. The values need not be unique."""
+        return labelled(self._content.get("unknowns", {}), self._content.get("unknown_labels", {}))
 
     @property
     def graph(self) -> networkx.Graph:

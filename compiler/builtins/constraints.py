@@ -31,6 +31,7 @@ from posdsl.grammar.diagnostics import SpecError
 
 @builtin()
 def markov(context: Context, G: Value) -> Constraints:
+    """Two variables that G does not join are independent given the rest. For a DAG, its Gaussian model."""
     if isinstance(G, Dag):
         declare_dag(context, G)
         return []
@@ -40,6 +41,9 @@ def markov(context: Context, G: Value) -> Constraints:
 
 @builtin("mtp2", "supermodular")
 def mtp2(context: Context, on: EntrySet | None = None, flip: Choice = None) -> Constraints:
+    """Total positivity: `K[pairs] <= 0`, `J[pairs] >= 0`, or no negative conditional log odds ratio. `on` leaves the
+    other pairs free. `flip` first reverses some variables: a list, `forest` or `search`.
+    """
     entries = context.pairs if on is None else EntrySet(on.positions[np.less(*packing.ends(on.positions, context.d))])
     signs: Any = 1.0
     if flip is not None:
@@ -66,6 +70,7 @@ def _flips(context: Context, flip: Any) -> Array:
 
 @builtin()
 def equal(context: Context, entries: Numeric, *more: Numeric) -> Constraints:
+    """All these elements have one value, as in `equal(K[vertices([a, b])])`."""
     whole = ex.stack([entries, *more])
     if not whole.side:
         raise SpecError("equal takes entries of a parameter", advice="Write equal(K[SET]).")

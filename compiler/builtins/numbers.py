@@ -1,50 +1,57 @@
-"""Constants, grids and the convex vocabulary."""
+"""Numbers and other constants."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from posdsl.compiler import limits
-from posdsl.compiler.atoms import Abs, Max, Norm, Pos, SumSquares
 from posdsl.compiler.forms import expressions as ex
-from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.expressions import Expr
+from posdsl.compiler.forms.matrices import shape_of
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.language.context import Context
-from posdsl.compiler.language.indexing import as_expr, index
+from posdsl.compiler.language.indexing import members_of
 from posdsl.compiler.language.operators import plain
 from posdsl.compiler.language.registry import builtin
-from posdsl.compiler.language.values import EntrySet, Numeric, Symbol, Text, Value
+from posdsl.compiler.language.values import Choice, Dag, Numeric, Text
 from posdsl.grammar.diagnostics import Span, SpecError
+
+_SINGULAR = 1e13  # a condition number at which an inverse has hardly a correct digit
 
 
 @builtin("true", "True", "TRUE")
 def true(context: Context) -> bool:
+    """An option that is on."""
     return True
 
 
 @builtin("false", "False", "FALSE")
 def false(context: Context) -> bool:
+    """An option that is off."""
     return False
 
 
 @builtin("inf", "Inf", "∞")
 def inf(context: Context) -> float:
+    """Infinity, for a bound or a weight."""
     return math.inf
 
 
 @builtin()
 def matrix(context: Context, path: Text) -> Array:
+    """The matrix in a file, with a row and a column for each variable. It is indexed as `K` is."""
     return context.files.matrix(context.path(path), context.space.variables, not context.may_be_directed)
 
 
-def _check_grid(a: float, b: float, n: int) -> None:
+def _check_grid(context: Context, a: float, b: float, n: int) -> None:
+    """A longer list than a grid may hold weights, one for each entry of the model."""
     if not math.isfinite(a - b):
         raise SpecError("the ends of a grid must be finite", advice="To try inf too, write [linspace(a, b, n), inf].")
-    check_grid_size(n)
+    if not 1 <= n <= len(context.variables) ** 2:
+        check_grid_size(n)
 
 
 def check_grid_size(n: int, span: Span | None = None) -> None:
@@ -55,84 +62,73 @@ def check_grid_size(n: int, span: Span | None = None) -> None:
 
 @builtin()
 def linspace(context: Context, a: float, b: float, n: int) -> Array:
-    _check_grid(a, b, n)
+    """n numbers from a to b, with equal differences."""
+    _check_grid(context, a, b, n)
     return np.linspace(a, b, n)
 
 
 @builtin()
 def geomspace(context: Context, a: float, b: float, n: int) -> Array:
-    _check_grid(a, b, n)
+    """n numbers from a to b, with equal ratios."""
+    _check_grid(context, a, b, n)
     if np.sign(a) * np.sign(b) <= 0:
         advice = "To try zero too, write [0, geomspace(a, b, n)]."
         raise SpecError("the ends of geomspace must have the same sign, and neither can be zero", advice=advice)
     return np.geomspace(a, b, n)
 
 
-@builtin("sum")
-def total(context: Context, x: Numeric, *more: Numeric) -> Any:
-    return plain(ex.total(ex.stack([x, *more])))
+@builtin("len")
+def length(context: Context, X: Choice) -> float:
+    """The number of members of a list, of entries of a set, or of elements of a vector."""
+    if isinstance(X, Dag):
+        return float(X.arcs(context.d).sum())
+    if isinstance(X, Expr) and len(X.shape) == 1:
+        return float(X.size)
+    return float(len(members_of(X)))
+
+
+def _constant(x: Expr, name: str) -> Array:
+    if x.side:
+        raise SpecError(f"{name} takes constants only", advice="Apply it to the other side of the comparison.")
+    return x.const.reshape(x.shape)
+
+
+def _not_negative(x: Expr, name: str) -> Array:
+    if ((values := _constant(x, name)) < 0).any():
+        raise SpecError(f"{name} is not defined at {values.min():g}", advice="Give it no negative number.")
+    return values
 
 
 @builtin()
-def trace(context: Context, X: Value) -> Any:
-    if not isinstance(X, Symbol) and as_expr(context, X).shape != (context.d, context.d):
-        raise SpecError("trace takes a whole matrix", advice="For some of its entries, write sum(K[vertices(A)]).")
-    return total(context, as_expr(context, index(context, X, [EntrySet(packing.diagonal_positions(context.d))])))
-
-
-@builtin("abs")
-def absolute(context: Context, x: Numeric) -> Any:
-    if x.atoms and x.nonnegative:
-        return x
-    return ex.apply(Abs(), x, x.shape) if x.side else abs(plain(x))
+def sqrt(context: Context, x: Numeric) -> Any:
+    """The square root of each element of a constant."""
+    return plain(ex.constant(np.sqrt(_not_negative(x, "sqrt"))))
 
 
 @builtin()
-def pos(context: Context, x: Numeric) -> Any:
-    if x.atoms and x.nonnegative:
-        return x
-    return ex.apply(Pos(), x, x.shape) if x.side else plain(ex.constant(np.maximum(plain(x), 0.0)))
+def log(context: Context, x: Numeric) -> Any:
+    """The natural logarithm of each element of a constant."""
+    with np.errstate(divide="ignore"):
+        return plain(ex.constant(np.log(_not_negative(x, "log"))))
 
 
 @builtin()
-def neg(context: Context, x: Numeric) -> Any:
-    return pos(context, ex.negate(x))
-
-
-@builtin("max")
-def largest(context: Context, x: Numeric, *more: Numeric) -> Any:
-    """The largest entry of one argument, or of several, entry by entry."""
-    shape = x.shape if more else ()
-    for other in more:
-        shape = ex.common_shape(shape, other.shape)
-    if not more and not x.size:
-        return plain(replace(ex.constant(-math.inf), side=x.side))  # so a bound on none, as on no edges, holds
-    varying = [part for part in (x, *more) if part.side or part.const.any()]
-    if more and len(varying) == 1 and varying[0].shape == shape:
-        return pos(context, varying[0])
-    whole = ex.stack([ex.spread(part, shape) for part in (x, *more)] if more else [x])
-    if not whole.side:
-        return plain(ex.constant(whole.const.reshape(len(more) + 1 if more else -1, *shape).max(axis=0)))
-    return ex.apply(Max(), whole, shape) if whole.size else x
-
-
-@builtin("min")
-def smallest(context: Context, x: Numeric, *more: Numeric) -> Any:
-    return plain(ex.negate(as_expr(context, largest(context, *map(ex.negate, (x, *more))))))
+def exp(context: Context, x: Numeric) -> Any:
+    """The exponential of each element of a constant."""
+    with np.errstate(over="ignore"):
+        return plain(ex.constant(np.exp(_constant(x, "exp"))))
 
 
 @builtin()
-def norm(context: Context, x: Numeric, p: float = 2.0) -> Any:
-    if p < 1:
-        raise SpecError("a norm with p below 1 is not convex", advice="p = 1 is the nearest that is.")
-    if not x.size:
-        return 0.0
-    if p == 1 or p == math.inf or x.size == 1:
-        combine = total if p == 1 or x.size == 1 else largest
-        return combine(context, as_expr(context, absolute(context, x)))
-    return ex.apply(Norm(p), x, ()) if x.side else float(np.linalg.norm(x.const, p))
-
-
-@builtin()
-def sum_squares(context: Context, x: Numeric) -> Any:
-    return ex.apply(SumSquares(), x, ()) if x.side and x.size else float(x.const @ x.const)
+def inv(context: Context, X: Numeric) -> Any:
+    """The inverse of a constant square matrix."""
+    matrix = _constant(X, "inv") if X.shape else _constant(X, "inv")[None, None]
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise SpecError(f"inv takes a square matrix, but this is {shape_of(X)}", advice="For reciprocals, write 1 / x.")
+    context.spend(10 * matrix.size)
+    scale = np.sqrt(np.where(matrix.diagonal() != 0, np.abs(matrix.diagonal()), 1.0))  # so that units do not count
+    scaled = matrix / scale / scale[:, None]
+    if not np.isfinite(scaled).all() or not np.linalg.cond(scaled) < _SINGULAR:
+        raise SpecError("this matrix has no inverse", advice="Add a multiple of identity to it.")
+    inverse = np.linalg.inv(scaled) / scale / scale[:, None]
+    return plain(ex.constant(((inverse + inverse.T) / 2 if (matrix == matrix.T).all() else inverse).reshape(X.shape)))

@@ -22,6 +22,7 @@ from posdsl.grammar.diagnostics import SpecError, listing, spell
 
 @builtin(families=(PAIRWISE,))
 def paired(context: Context, left: Choice, right: Choice) -> Constraints:
+    """Declares twins, by two patterns such as `"*_T"` or by two lists. It restricts nothing."""
     if all(isinstance(side, str) and not context.is_column(side) for side in (left, right)):
         left, right = _by_pattern(context, left, right)
     lists = [(side,) if isinstance(side, str) else side for side in (left, right)]
@@ -78,21 +79,25 @@ def _twins(context: Context) -> Array:
 
 @builtin("left", families=(PAIRWISE,))
 def left_side(context: Context) -> Names:
+    """The first side that `paired` declared. `variables left | right` leaves out all other columns."""
     return tuple(context.variables[i] for i in _twins(context)[0])
 
 
 @builtin("right", families=(PAIRWISE,))
 def right_side(context: Context) -> Names:
+    """The second side that `paired` declared, with each twin in the position that the other has in `left`."""
     return tuple(context.variables[i] for i in _twins(context)[1])
 
 
 @builtin(families=(PAIRWISE,))
 def inside(context: Context) -> EntrySet:
+    """After `paired`, the pairs within one side."""
     return clique(context, _twins(context)[0]) | clique(context, _twins(context)[1])
 
 
 @builtin(families=(PAIRWISE,))
 def across(context: Context) -> EntrySet:
+    """After `paired`, the pairs between the two sides."""
     return between(context, *_twins(context))
 
 
@@ -107,12 +112,14 @@ def _with_twins(context: Context, entries: EntrySet | None) -> tuple[EntrySet, E
 
 @builtin(families=(PAIRWISE,))
 def symmetric(context: Context, on: EntrySet | None = None) -> Constraints:
+    """These entries of K or J equal their twins. Without `on`, all do."""
     ours, theirs, _ = _with_twins(context, on)
     return [Comparison(ex.subtract(context.undirected(ours), context.undirected(theirs)), "==")]
 
 
 @builtin(families=(PAIRWISE,))
 def fused(context: Context, rho: Weight, on: EntrySet | None = None) -> Expr:
+    """rho |x - twin of x|, once for the two. `on` is `diagonal | inside | across` by default."""
     if on is None:
         on = EntrySet(packing.diagonal_positions(context.d)) | inside(context) | across(context)
     ours, theirs, first = _with_twins(context, on)

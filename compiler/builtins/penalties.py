@@ -42,6 +42,7 @@ def weighted(atom: Atom, x: Expr, weights: Any) -> Expr:
 
 @builtin()
 def lasso(context: Context, rho: Weight, on: EntrySet | None = None) -> Expr:
+    """rho |x| for each entry x of `on`, by default `pairs`."""
     entries = context.pairs if on is None else on
     if not context.has(PAIRWISE):
         if np.ndim(rho):
@@ -53,6 +54,9 @@ def lasso(context: Context, rho: Weight, on: EntrySet | None = None) -> Expr:
 
 @builtin(families=(PAIRWISE,))
 def positive(context: Context, rho: Weight, on: EntrySet | None = None) -> Expr:
+    """Only negative dependence pays: rho max(x, 0) on K, and rho max(-x, 0) on J and Lambda. `on` is `pairs` by
+    default.
+    """
     entries = context.pairs if on is None else on
     x = context.on_side(CANONICAL, entries)
     return weighted(
@@ -62,6 +66,7 @@ def positive(context: Context, rho: Weight, on: EntrySet | None = None) -> Expr:
 
 @builtin(families=(PAIRWISE,))
 def golazo(context: Context, lower: Weight, upper: Weight, on: EntrySet | None = None) -> Expr:
+    """max(lower x, upper x) for each entry x of `on`, by default `pairs`, where lower <= 0 <= upper."""
     entries = context.pairs if on is None else on
     below, above = weights_on(context, lower, entries), weights_on(context, upper, entries)
     if np.any(below > 0) or np.any(above < 0):

@@ -3,15 +3,31 @@
 from __future__ import annotations
 
 import re
+from typing import Any
 
 import numpy as np
 
 from posdsl.compiler import graphs
+from posdsl.compiler.families.base import GROUPED
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.registry import builtin
-from posdsl.compiler.language.values import Choice, Dag, EntrySet, Forest, Members, Names, SearchKeyword, Text, mismatch
+from posdsl.compiler.language.values import (
+    Choice,
+    Dag,
+    EntrySet,
+    Forest,
+    Groups,
+    Member,
+    Members,
+    Names,
+    Ordered,
+    SearchKeyword,
+    Text,
+    list_of_lists,
+    mismatch,
+)
 from posdsl.grammar.diagnostics import SpecError, listing
 
 
@@ -42,12 +58,16 @@ def read_links(context: Context, path: str) -> Array:
 
 @builtin("all")
 def everything(context: Context) -> Names:
+    """The model's variables. On the `variables` line, every usable column."""
     return context.variables
 
 
 @builtin()
 def match(context: Context, pattern: Text) -> Names:
-    """Among the variables; or failing that among the other columns, which can only be taken from a list."""
+    """The variables whose names fit the pattern, where `*` is any text and `?` any one character.
+
+    Failing any, it gives the other columns that fit, which can only be taken from a list.
+    """
     if context.columns is None:
         raise SpecError("without data, a pattern has nothing to match", advice="List the variables by name.")
     for known in (context.variables, context.columns):
@@ -60,21 +80,27 @@ def match(context: Context, pattern: Text) -> Names:
 
 @builtin()
 def pairs(context: Context) -> EntrySet:
+    """Every entry off the diagonal."""
     return context.pairs
 
 
 @builtin()
 def diagonal(context: Context) -> EntrySet:
+    """Every entry on the diagonal."""
     return EntrySet(packing.diagonal_positions(context.d))
 
 
 @builtin()
 def vertices(context: Context, A: Members) -> EntrySet:
+    """The diagonal entries of the variables in A."""
     return EntrySet(packing.diagonal_positions(context.d)[A])
 
 
 @builtin()
 def graph(context: Context, *edges: Choice) -> EntrySet:
+    """The edges of walks such as `a -- b -- [c, d]`, where a list is joined to the whole of its neighbour; or those
+    in a file, one to a row.
+    """
     parts = [np.empty(0, dtype=np.int64)]
     for part in edges:
         if isinstance(part, str) and not context.is_column(part):
@@ -88,29 +114,68 @@ def graph(context: Context, *edges: Choice) -> EntrySet:
     return EntrySet.of(np.concatenate(parts))
 
 
+def _linking(context: Context, A: Ordered, first: Array, second: Array) -> Any:
+    """The members at these places of a list, two by two: an entry set for variables, and pairs for groups."""
+    if isinstance(A, Groups):
+        return list_of_lists((A[i], A[j]) for i, j in zip(first, second, strict=True) if i != j)
+    return _joining(context, A[first], A[second])
+
+
 @builtin()
-def clique(context: Context, A: Members) -> EntrySet:
-    i, j = np.triu_indices(len(A), 1)
-    return _joining(context, A[i], A[j])
+def clique(context: Context, A: Ordered) -> Any:
+    """Each pair within the list A."""
+    return _linking(context, A, *np.triu_indices(len(A), 1))
+
+
+@builtin()
+def band(context: Context, A: Ordered, k: int) -> Any:
+    """The pairs that stand at most k apart in the list A."""
+    if k < 0:
+        raise SpecError("the width of a band cannot be negative", advice="band(A, 1) is chain(A).")
+    width = min(k, len(A))
+    context.spend(10 * len(A) * width)
+    first, gap = np.divmod(np.arange(len(A) * width), max(width, 1))
+    within = first + gap + 1 < len(A)
+    return _linking(context, A, first[within], (first + gap + 1)[within])
 
 
 @builtin()
 def between(context: Context, A: Members, B: Members) -> EntrySet:
+    """Each pair with one end in A and one in B."""
     return _joining(context, A[:, None], B)
 
 
 @builtin()
-def chain(context: Context, A: Members) -> EntrySet:
-    return _joining(context, A[:-1], A[1:])
+def chain(context: Context, A: Ordered) -> Any:
+    """Each member of the list A with the next."""
+    return _linking(context, A, np.arange(len(A))[:-1], np.arange(len(A))[1:])
 
 
 @builtin()
-def cycle(context: Context, A: Members) -> EntrySet:
-    return _joining(context, A, np.roll(A, -1))
+def cycle(context: Context, A: Ordered) -> Any:
+    """Each member of the list A with the next, and the last with the first."""
+    return _linking(context, A, np.arange(len(A)), np.roll(np.arange(len(A)), -1))
+
+
+@builtin()
+def neighbours(context: Context, G: EntrySet, v: Member) -> Names:
+    """The variables that G joins to v, in the model's order."""
+    context.spend(len(G.positions))
+    i, j = packing.ends(G.positions, context.d)
+    return tuple(context.variables[w] for w in np.unique((i + j - v)[(i == v) != (j == v)]))
+
+
+@builtin(families=(GROUPED,))
+def groups(context: Context) -> Groups:
+    """The labels of the groups, in their order, for `K(g)`. `chain(groups)` pairs each with the next."""
+    if not context.space.groups:
+        raise SpecError("the spec has no `groups` line", advice='Name the column that holds them: groups "column"')
+    return Groups(context.space.groups)
 
 
 @builtin()
 def forest(context: Context) -> Forest:
+    """The heaviest spanning forest of the sample's positive correlations."""
     context.spend(10 * context.d**2)
     order, parents = graphs.spanning_forest(context.space.family.correlation(context.sample))
     children = order[parents[order] >= 0]
@@ -119,7 +184,10 @@ def forest(context: Context) -> Forest:
 
 @builtin()
 def learned(context: Context) -> EntrySet:
-    """Until step 1 is solved this is empty, which lets the rest of the spec be checked."""
+    """The edges that step 1 finds. Only for constraints on the mean side.
+
+    Until step 1 is solved it is empty, which lets the rest of the spec be checked.
+    """
     context.reads.add("learned")
     found = context.choices.learned
     group = context.current_group()
@@ -128,4 +196,5 @@ def learned(context: Context) -> EntrySet:
 
 @builtin()
 def search(context: Context) -> SearchKeyword:
+    """Leaves the signs of `mtp2(flip = search)`, or the ordering of `cis(search)`, to be found."""
     return SearchKeyword()

@@ -17,6 +17,7 @@ from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.certificate.findings import KEPT, Findings
 from posdsl.compiler.certificate.optimality import feasibility
 from posdsl.compiler.families.foreign import Check, Claim
+from posdsl.compiler.families.hidden import hidden_ranks
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
@@ -206,7 +207,9 @@ class Family(ABC):
     def dimension(self, estimate: Estimate) -> int:
         counted, labels = self.counted(estimate), tie_labels(estimate.terms, estimate.theta)
         classes = int(counted.sum()) if labels is None else len(np.unique(labels[counted]))
-        return classes + self.profiled(estimate.step.space)
+        space = estimate.step.space
+        hidden = sum(rank * space.d - rank * (rank - 1) // 2 for rank in hidden_ranks(estimate))
+        return classes + self.profiled(space) + hidden
 
     @abstractmethod
     def null_gradient(self, step: Step) -> Array:

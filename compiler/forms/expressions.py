@@ -11,6 +11,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -29,8 +30,28 @@ _NONE = np.empty(0, dtype=np.int64)
 _FIRST, _ZERO, _ONE = (np.broadcast_to(value, 1) for value in (0, 0.0, 1.0))  # read-only, and shared by single entries
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """What stands along one axis of an expression: variables by their indices, or entries by their packed positions."""
+
+    members: Array
+    of_entries: bool = False
+
+    @cached_property
+    def order(self) -> Array:
+        return np.argsort(self.members, kind="stable")
+
+    def matches(self, other: Axis | None) -> bool:
+        return other is not None and self.of_entries == other.of_entries and np.array_equal(self.members, other.members)
+
+
+Axes = tuple[Axis | None, ...]  # None for an axis with every variable in the model's order
+
+
+@dataclass(eq=False)
 class Expr:
+    """It is never changed once made. It is not frozen only because a long loop makes so many."""
+
     shape: tuple[int, ...]
     rows: Array
     cols: Array
@@ -38,6 +59,7 @@ class Expr:
     const: Array
     side: str = ""
     atoms: tuple[Applied, ...] = ()  # those whose outputs appear in cols
+    axes: Axes = ()  # if they are known
 
     @property
     def size(self) -> int:
@@ -56,6 +78,11 @@ class Expr:
         """Whether the form alone shows that no entry can be negative."""
         signs = (self.cols >= ATOM).all() and (self.vals >= 0).all() and (self.const >= 0).all()
         return bool(signs) and all(use.nonnegative for use in self.atoms)
+
+    @cached_property
+    def by_rows(self) -> sparse.csr_array:
+        """`matrix`, kept for an expression that a loop indexes again and again."""
+        return self.matrix()
 
     def matrix(self, width: int = 1 << 62) -> sparse.csr_array:
         """The coefficients, with repeated entries added up and zeros left out."""
@@ -116,7 +143,7 @@ def spread(expr: Expr, shape: tuple[int, ...]) -> Expr:
     """A single entry repeated to fill the shape."""
     size = math.prod(shape)
     if expr.size == size:
-        return expr if expr.shape == shape else replace(expr, shape=shape)
+        return expr if expr.shape == shape else replace(expr, shape=shape, axes=())
     if len(expr.cols) > 2 and size * len(expr.cols) > MOST_COEFFICIENTS:
         raise too_many_coefficients()
     rows = np.repeat(np.arange(size), len(expr.cols)) if len(expr.cols) else _NONE
@@ -135,7 +162,7 @@ def _check_room(parts: Sequence[Expr]) -> None:
         raise too_many_coefficients()
 
 
-def _merge(parts: Sequence[Expr], shape: tuple[int, ...], rows: list[Array], const: Array) -> Expr:
+def _merge(parts: Sequence[Expr], shape: tuple[int, ...], rows: list[Array], const: Array, axes: Axes = ()) -> Expr:
     sides = {part.side for part in parts} - {""}
     if len(sides) > 1:
         sides.discard(FREE)
@@ -146,21 +173,30 @@ def _merge(parts: Sequence[Expr], shape: tuple[int, ...], rows: list[Array], con
         )
     cols, vals = np.concatenate([part.cols for part in parts]), np.concatenate([part.vals for part in parts])
     atoms = tuple(dict.fromkeys(atom for part in parts for atom in part.atoms))
-    return Expr(shape, np.concatenate(rows), cols, vals, const, "".join(sides), atoms)
+    return Expr(shape, np.concatenate(rows), cols, vals, const, "".join(sides), atoms, axes)
+
+
+def _common_axes(parts: Sequence[Expr]) -> Axes:
+    """Elements are matched by place, so a sum keeps its labels only where its parts agree on them."""
+    if not parts or not all(part.axes for part in parts):
+        return ()
+    pairs = zip(parts[0].axes, parts[-1].axes, strict=True)
+    return parts[0].axes if all(ours is theirs or (ours and ours.matches(theirs)) for ours, theirs in pairs) else ()
 
 
 def add(first: Expr, second: Expr) -> Expr:
     shape = common_shape(first.shape, second.shape)
     if not second.side and second.size == 1 and first.shape == shape and not second.const[0]:
         return first
+    axes = _common_axes([part for part in (first, second) if part.side and part.shape == shape])
     first, second = spread(first, shape), spread(second, shape)
     _check_room((first, second))
-    return _merge((first, second), shape, [first.rows, second.rows], first.const + second.const)
+    return _merge((first, second), shape, [first.rows, second.rows], first.const + second.const, axes)
 
 
 def stack(parts: Sequence[Expr]) -> Expr:
     if len(parts) == 1:
-        return replace(parts[0], shape=(parts[0].size,))
+        return spread(parts[0], (parts[0].size,))
     _check_room(parts)
     starts = np.cumsum([0, *(part.size for part in parts)])
     rows = [part.rows + start for part, start in zip(parts, starts, strict=False)]
@@ -174,6 +210,10 @@ def times(first: Array | float, second: Array | float) -> Array:
 
 
 def scale(expr: Expr, factor: float | Array) -> Expr:
+    if isinstance(factor, float) and 0 < abs(factor) < math.inf:
+        return Expr(
+            expr.shape, expr.rows, expr.cols, expr.vals * factor, expr.const * factor, expr.side, expr.atoms, expr.axes
+        )
     if np.ndim(factor) == 0:
         return replace(expr, vals=times(expr.vals, factor), const=times(expr.const, factor))
     shape = common_shape(expr.shape, np.shape(factor))
@@ -182,11 +222,13 @@ def scale(expr: Expr, factor: float | Array) -> Expr:
 
 
 def negate(expr: Expr) -> Expr:
-    return Expr(expr.shape, expr.rows, expr.cols, -expr.vals, -expr.const, expr.side, expr.atoms)
+    return Expr(expr.shape, expr.rows, expr.cols, -expr.vals, -expr.const, expr.side, expr.atoms, expr.axes)
 
 
 def shift(expr: Expr, by: float) -> Expr:
-    return Expr(expr.shape, expr.rows, expr.cols, expr.vals, expr.const + by, expr.side, expr.atoms) if by else expr
+    if not by:
+        return expr
+    return Expr(expr.shape, expr.rows, expr.cols, expr.vals, expr.const + by, expr.side, expr.atoms, expr.axes)
 
 
 def subtract(first: Expr, second: Expr) -> Expr:
@@ -194,14 +236,19 @@ def subtract(first: Expr, second: Expr) -> Expr:
 
 
 def total(expr: Expr) -> Expr:
-    return replace(expr, shape=(), rows=np.zeros(len(expr.cols), np.int64), const=np.array([expr.const.sum()]))
+    rows = np.zeros(len(expr.cols), np.int64)
+    return Expr((), rows, expr.cols, expr.vals, expr.const.sum(keepdims=True), expr.side, expr.atoms)
 
 
 def take(expr: Expr, picks: Array) -> Expr:
     """The entries at these flat indices."""
-    part = expr.matrix()[picks.ravel()].tocoo()
-    rows, cols = part.row.astype(np.int64), part.col.astype(np.int64)
-    return Expr(picks.shape, rows, cols, part.data, expr.const[picks.ravel()], expr.side, expr.atoms)
+    matrix, flat = expr.by_rows, picks.ravel()
+    starts = matrix.indptr[flat].astype(np.int64)
+    lengths = matrix.indptr[flat + 1] - starts
+    rows = np.repeat(np.arange(len(flat)), lengths)
+    at = np.arange(len(rows)) + (starts - lengths.cumsum() + lengths)[rows]
+    cols = matrix.indices[at].astype(np.int64)
+    return Expr(picks.shape, rows, cols, matrix.data[at], expr.const[flat], expr.side, expr.atoms)
 
 
 def part(expr: Expr, marks: Array, atoms: tuple[Applied, ...]) -> Expr:
@@ -228,8 +275,10 @@ def apply(atom: Atom, argument: Expr, shape: tuple[int, ...]) -> Expr:
     use = Applied(atom, argument, outputs, nonnegative, depth)
     if outputs == 1:
         return Expr(shape, _FIRST, np.array([use.start]), _ONE, _ZERO, argument.side, (use,))
-    each = np.arange(outputs)
-    return Expr(shape, each, use.start + each, _filled(1.0, outputs), _filled(0.0, outputs), argument.side, (use,))
+    each, axes = np.arange(outputs), argument.axes if shape == argument.shape else ()
+    return Expr(
+        shape, each, use.start + each, _filled(1.0, outputs), _filled(0.0, outputs), argument.side, (use,), axes
+    )
 
 
 def _as_argument(atom: Atom, argument: Expr) -> Expr:
@@ -262,4 +311,4 @@ def atoms_under(*exprs: Expr) -> list[Applied]:
 def linear_parts(expr: Expr) -> list[Expr]:
     """The linear functions of the coordinates through which the expression depends on them."""
     wholes = [expr, *(use.argument for use in atoms_under(expr))]
-    return [replace(part(whole, whole.cols < UNKNOWN, ()), shape=(whole.size,)) for whole in wholes]
+    return [replace(part(whole, whole.cols < UNKNOWN, ()), shape=(whole.size,), axes=()) for whole in wholes]

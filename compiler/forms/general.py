@@ -215,7 +215,8 @@ def to_general_form(
     for use in sorted(owner, key=lambda use: (use.depth, use.start)):
         alike[use.atom, use.width, use.depth].append(use)
     uses = [use for group in alike.values() for use in group]
-    every = np.concatenate([expr.cols for expr in (*exprs, *(use.argument for use in uses))])
+    wholes = [*exprs, *(use.argument for use in uses)]
+    every = np.concatenate([e.cols for e in wholes])[np.concatenate([e.vals for e in wholes]) != 0]
     unknowns = np.unique(every[(every >= UNKNOWN) & (every < ATOM)]) - UNKNOWN
     columns = _Columns(size, unknowns, uses)
 
@@ -231,10 +232,7 @@ def to_general_form(
         blocks.append(Block(group[0].atom, matrix[order], const[order], outputs, np.repeat(owners, counts)))
     cost = np.zeros(columns.count)
     if costs:
-        paid = exprs[: len(costs)]
-        np.add.at(
-            cost, columns.renumber(np.concatenate([e.cols for e in paid])), np.concatenate([e.vals for e in paid])
-        )
+        cost += columns.matrix(exprs[: len(costs)])[0].sum(axis=0)
     A, b = columns.matrix(exprs[len(costs) :])
     lengths = [expr.size for expr, _, _ in rows]
     equal = np.repeat(np.array([is_equality for _, is_equality, _ in rows], dtype=bool), lengths)
@@ -264,6 +262,6 @@ class _Columns:
             return sparse.csr_array((0, self.count)), np.empty(0)
         starts = np.cumsum([0, *(expr.size for expr in exprs)])
         rows = np.concatenate([e.rows for e in exprs]) + np.repeat(starts[:-1], [len(e.rows) for e in exprs])
-        cols, vals = self.renumber(np.concatenate([e.cols for e in exprs])), np.concatenate([e.vals for e in exprs])
-        const = np.concatenate([expr.const for expr in exprs])
-        return Expr(const.shape, rows, cols, vals, const).matrix(self.count), const
+        cols, vals = np.concatenate([e.cols for e in exprs]), np.concatenate([e.vals for e in exprs])
+        const, read = np.concatenate([expr.const for expr in exprs]), vals != 0
+        return Expr(const.shape, rows[read], self.renumber(cols[read]), vals[read], const).matrix(self.count), const

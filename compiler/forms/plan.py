@@ -269,16 +269,20 @@ class Selection:
 
 @dataclass(frozen=True, eq=False)
 class Unknown:
-    """What one call of `unknown` made: the spec's number for each element, and the labels along each axis.
+    """What one call of `unknown` made. It has the columns of expressions from `start` on, `count` in all.
 
-    `name` is that of its `let`. `group` is its group's, if there is one such unknown in each.
+    `expr` is what its `let` stands for, and `labels` name the places along each axis of that. `group` is its group's,
+    if each has one of its own.
     """
 
     name: str
-    numbers: Array
+    start: int
+    count: int
+    expr: Expr
     labels: tuple[tuple[str, ...], ...]
     span: Span
     group: str | None = None
+    is_top: bool = False  # whether its `let` stands outside all loops and definitions
 
 
 @dataclass(frozen=True, eq=False)

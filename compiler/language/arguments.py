@@ -9,15 +9,23 @@ import numpy as np
 
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import as_entries, as_expr
-from posdsl.compiler.language.values import mismatch
+from posdsl.compiler.language.values import Groups, Several, mismatch
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import SpecError, suggest
 
 
 def match_arguments(
-    arguments: Sequence[syntax.Node], names: Sequence[str], required: Sequence[str], usage: str, many: bool = False
+    arguments: Sequence[syntax.Node],
+    names: Sequence[str],
+    required: Sequence[str],
+    usage: str,
+    many: bool = False,
+    options: int = 0,
 ) -> tuple[dict[str, syntax.Node], list[syntax.Node]]:
-    """The argument given for each name, and where `many` are allowed, the further ones."""
+    """The argument given for each name, and where `many` are allowed, the further ones.
+
+    The last `options` of the names cannot be given by position.
+    """
     given: dict[str, syntax.Node] = {}
     further, by_name = [], False
     advice = f"Write it as {usage}."
@@ -33,7 +41,7 @@ def match_arguments(
             given[argument.name] = argument.value
         elif by_name:
             raise SpecError("an argument without a name comes after one with a name", argument.span, advice)
-        elif place < len(names):
+        elif place < len(names) - options:
             given[names[place]] = argument
         elif many:
             further.append(argument)
@@ -65,7 +73,7 @@ def _whole(context: Context, value: Any) -> int:
 
 
 def _names(context: Context, value: Any) -> tuple[str, ...]:
-    if not isinstance(value, str | tuple):
+    if not isinstance(value, str | tuple) or isinstance(value, Groups):
         raise mismatch("a list of variables", value, 'Write all, [a, b] or match("a*"). Quote a name that is a number.')
     return tuple(map(context.check_column, (value,) if isinstance(value, str) else value))
 
@@ -80,7 +88,9 @@ CONVERTERS: dict[str, Callable[[Context, Any], Any]] = {
     "Names": _names,
     "Member": lambda context, value: context.index(_name(context, value)),
     "Members": lambda context, value: context.indices(_names(context, value)),
+    "Ordered": lambda context, value: value if isinstance(value, Groups) else context.indices(_names(context, value)),
     "EntrySet": as_entries,
     "Numeric": as_expr,
+    "Numerics": lambda context, value: value.parts if isinstance(value, Several) else (as_expr(context, value),),
     "Weight": _exactly(float | np.ndarray, "a number or a matrix", 'A file of weights is read by matrix("w.csv").'),
 }

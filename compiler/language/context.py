@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Hashable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -68,6 +68,8 @@ class Context:
     dags: list[tuple[Array, Span]] = field(default_factory=list)
     estimators: dict[str, Span] = field(default_factory=dict)
     unknowns: list[Unknown] = field(default_factory=list)
+    made: dict[Hashable, Any] = field(default_factory=dict)  # each unknown, by the place in the spec that made it
+    free_columns: int = 0  # that unknowns have taken
     hidden: dict[int, Array] = field(default_factory=dict)  # the unknowns of `latent`, by group
 
     @property
@@ -139,6 +141,14 @@ class Context:
     def current_group(self) -> int:
         self.reads.add("group")
         return self.group
+
+    def new_columns(self, count: int) -> int:
+        """The first of so many columns for unknowns."""
+        self.spend(count)
+        self.free_columns += count
+        if self.free_columns > limits.MOST_COEFFICIENTS + 4 * self.space.size:
+            raise SpecError(f"the spec has more than {limits.MOST_COEFFICIENTS:,} unknowns, which is the limit")
+        return ex.UNKNOWN + self.free_columns - count
 
     def coordinates(self, symbol: Symbol, positions: Array) -> ex.Expr:
         """These entries of a symbol, in its group or in the current one."""

@@ -19,15 +19,36 @@ from posdsl.compiler.language.faults import located, unknown
 from posdsl.compiler.language.indexing import as_expr, index
 from posdsl.compiler.language.registry import Builtin
 from posdsl.compiler.language.scope import Defined, Lazy, Scope
-from posdsl.compiler.language.values import Dag, EntrySet, Included, ListOfLists, SetOfSets, Symbol, describe, mismatch
+from posdsl.compiler.language.unknowns import name_unknown
+from posdsl.compiler.language.values import (
+    Dag,
+    EntrySet,
+    Included,
+    SetOfSets,
+    Several,
+    Symbol,
+    describe,
+    list_of_lists,
+    mismatch,
+)
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import PosdslError, SpecError, listing
 
 # What fits a place. Where only a variable does, a column wins over a built-in of the same name.
 ANYTHING, VARIABLE, LIST = range(3)
-_FITS = {"Member": VARIABLE, "Members": LIST, "Names": LIST, "Choice": LIST}
+_FITS = {"Member": VARIABLE, "Members": LIST, "Names": LIST, "Choice": LIST, "Ordered": LIST}
 _LONG = 50  # terms of a sum, beyond which they are added by halves
 _STANDS_FOR_MANY = ("all", "forest", "search")
+# Anywhere else too a column wins, unless the built-in is one of these. The list is closed: a name that joined it would
+# change the meaning of specs that have such a column.
+_BEFORE_COLUMNS = frozenset(
+    (
+        *("true", "True", "TRUE", "false", "False", "FALSE", "inf", "Inf", "∞"),
+        *("all", "left", "right", "search", "pairs", "diagonal", "forest", "learned", "inside", "across"),
+        *("K", "Sigma", "S", "Lambda", "h", "J", "mu", "Xi"),
+        *("graph", "dag", "mtp2", "supermodular", "associated", "palindromic", "cis", "symmetric"),
+    )
+)
 
 
 def evaluate(context: Context, node: syntax.Node, scope: Scope, fits: int = ANYTHING) -> Any:
@@ -47,11 +68,24 @@ def force(context: Context, lazy: Lazy, fits: int = ANYTHING) -> Any:
     """The value of a `let` or an argument, in the current group."""
     if isinstance(lazy.node, syntax.Name) and fits != ANYTHING:
         return evaluate(context, lazy.node, lazy.scope, fits)
+
+    def value() -> Any:
+        before = len(context.unknowns)
+        found = evaluate(context, lazy.node, lazy.scope)
+        if lazy.name and len(context.unknowns) == before + 1:
+            name_unknown(context, lazy.name, found, lazy.scope.is_top)
+        return found
+
+    return _remembered(context, lazy, value)
+
+
+def _remembered(context: Context, lazy: Lazy, compute: Callable[[], Any]) -> Any:
+    """It is computed once, or once for each group if it reads the group."""
     known = lazy.known.get(context.group) or lazy.known.get(-1)
     if known is None:
         outer, context.reads = context.reads, set()
         try:
-            known = evaluate(context, lazy.node, lazy.scope), frozenset(context.reads)
+            known = compute(), frozenset(context.reads)
         finally:
             context.reads = outer
         lazy.known[context.group if "group" in known[1] else -1] = known
@@ -60,16 +94,26 @@ def force(context: Context, lazy: Lazy, fits: int = ANYTHING) -> Any:
 
 
 def call(context: Context, builtin: Builtin, arguments: Sequence[syntax.Node], scope: Scope) -> Any:
-    if context.family and not builtin.suits(context.family):
+    if builtin.needs and context.family and not builtin.suits(context.family):
         advice = f"It belongs to family {listing(builtin.families, joiner='or')}."
         raise SpecError(f"{builtin.name} has no meaning in family {context.family}", advice=advice)
     if not arguments and not builtin.required:
         return builtin.function(context, *builtin.defaults)
-    named, many = builtin.named, len(builtin.named) < len(builtin.parameters)
-    given, further = match_arguments(arguments, [p.name for p in named], builtin.required, builtin.usage, many)
-    values = [convert(context, given[p.name], scope, p.annotation) if p.name in given else p.default for p in named]
-    rest = [convert(context, node, scope, builtin.parameters[-1].annotation) for node in further]
-    return builtin.function(context, *values, *rest)
+    more, options = builtin.further, builtin.options
+    given, further = match_arguments(
+        arguments, builtin.names, builtin.required, builtin.usage, bool(more), len(options)
+    )
+    if more and more.annotation == "Numeric":
+        nodes = [*(given[p.name] for p in builtin.named), *further]
+        values = [part for node in nodes for part in convert(context, node, scope, "Numerics")]
+    else:
+        values = [
+            convert(context, given[p.name], scope, p.annotation) if p.name in given else p.default
+            for p in builtin.named
+        ]
+        values += [convert(context, node, scope, more.annotation) for node in further] if more else []
+    chosen = {p.name: convert(context, given[p.name], scope, p.annotation) for p in options if p.name in given}
+    return builtin.function(context, *values, **chosen)
 
 
 def convert(context: Context, node: syntax.Node, scope: Scope, kind: str) -> Any:
@@ -81,6 +125,8 @@ def convert(context: Context, node: syntax.Node, scope: Scope, kind: str) -> Any
         if kind == "OneOrMore":
             is_column = isinstance(node, syntax.Name) and context.is_column(node.text) and not scope.find(node.text)
             return CONVERTERS["Members"](context, evaluate(context, node, scope, VARIABLE if is_column else LIST))
+        if kind == "InEachGroup":
+            return _in_each_group(context, node, scope)
         if kind == "Label":
             return _level(context, node, scope)
         if kind == "Word":
@@ -97,6 +143,16 @@ def convert(context: Context, node: syntax.Node, scope: Scope, kind: str) -> Any
         raise located(error, node) from None
 
 
+def _in_each_group(context: Context, node: syntax.Node, scope: Scope) -> Several:
+    outer, reads, parts = context.group, context.reads, []
+    context.reads = set()
+    for group in range(len(context.space.shares)):
+        context.group = group
+        parts.append(as_expr(context, evaluate(context, node, scope)))
+    context.group, context.reads = outer, reads | (context.reads - {"group"})
+    return Several(tuple(parts))
+
+
 def _level(context: Context, node: syntax.Node, scope: Scope) -> float | str:
     """A number or a word, which needs no quotes unless the spec has given it another meaning."""
     if isinstance(node, syntax.Name) and not scope.find(node.text):
@@ -111,7 +167,7 @@ def _level(context: Context, node: syntax.Node, scope: Scope) -> float | str:
 
 def _name(context: Context, node: syntax.Name, scope: Scope, fits: int) -> Any:
     name = node.text
-    is_column = context.is_column(name)
+    is_column = context.is_column(name) and not node.span.source.is_library
     if entry := scope.find(name):
         value = force(context, entry.value, fits) if isinstance(entry.value, Lazy) else entry.value
         if is_column and fits != ANYTHING and not isinstance(value, str | tuple):
@@ -119,9 +175,11 @@ def _name(context: Context, node: syntax.Name, scope: Scope, fits: int) -> Any:
         if isinstance(value, Defined):
             raise SpecError(f"{name} is a definition, which has no value", advice="Call it on a line of its own.")
         return value
-    if context.columns is None and (fits == VARIABLE or (fits == LIST and name not in BUILTINS)):
+    if context.columns is None and (
+        fits == VARIABLE or (fits == LIST and name not in _BEFORE_COLUMNS and not _is_groups(context, name))
+    ):
         return name
-    if is_column and (name not in BUILTINS or fits == VARIABLE):
+    if is_column and (name not in _BEFORE_COLUMNS or fits == VARIABLE):
         return name
     if name in ("left", "right"):
         if is_column and context.twins is None:
@@ -133,9 +191,35 @@ def _name(context: Context, node: syntax.Name, scope: Scope, fits: int) -> Any:
     raise unknown(context, name, scope, fits != ANYTHING)
 
 
+def _is_groups(context: Context, name: str) -> bool:
+    return name == "groups" and context.known_space is not None
+
+
+def as_builtin(context: Context, node: syntax.Node, scope: Scope) -> Any:
+    """The value of a node in a place where no column can stand: before an index, or alone on a line."""
+    if (
+        isinstance(node, syntax.Name)
+        and node.text in BUILTINS
+        and context.is_column(node.text)
+        and not scope.find(node.text)
+    ):
+        return call(context, BUILTINS[node.text], (), scope)
+    return evaluate(context, node, scope)
+
+
+def _made_once(context: Context, node: syntax.Call, scope: Scope) -> Any:
+    """One call of `unknown` is one unknown, though it is evaluated again for each group and each comparison."""
+    key = node, id(scope.names)
+    if key not in context.made:
+        context.made[key] = Lazy(node, scope)  # which keeps the scope, and so its id, alive
+    return _remembered(context, context.made[key], lambda: call(context, BUILTINS["unknown"], node.arguments, scope))
+
+
 def _call(context: Context, node: syntax.Call, scope: Scope, fits: int) -> Any:
     name = syntax.as_call(node)[0]
     if name in BUILTINS and not _hides(scope, name):
+        if name == "unknown":
+            return _made_once(context, node, scope)
         return call(context, BUILTINS[name], node.arguments, scope)
     value = evaluate(context, node.function, scope)
     if isinstance(value, Symbol) and BUILTINS[value.name].named:
@@ -150,7 +234,7 @@ def _hides(scope: Scope, name: str) -> bool:
 
 
 def _index(context: Context, node: syntax.Index, scope: Scope, fits: int) -> Any:
-    target = evaluate(context, node.target, scope)
+    target = as_builtin(context, node.target, scope)
     fits = VARIABLE if len(node.items) > 1 else LIST if isinstance(target, Symbol) and target.is_vector else ANYTHING
     if isinstance(target, Symbol) and target.group is not None:  # in Sigma("a")[learned], the graph is that of a
         outer, reads = context.group, context.reads
@@ -194,11 +278,7 @@ def _names(context: Context, node: syntax.Listing, scope: Scope, items: list[Any
             if name in names and isinstance(item, syntax.Name | syntax.String) and not scope.find(item.text):
                 raise SpecError(f"{name} is in this list twice", item.span, "Remove one of the two.")
             names[name] = None
-    if not items or any(isinstance(item, str) for item in items):
-        return tuple(names)
-    lists = ListOfLists(names)
-    lists.parts = tuple(items)
-    return lists
+    return tuple(names) if not items or any(isinstance(item, str) for item in items) else list_of_lists(items)
 
 
 def _string(context: Context, node: syntax.String, scope: Scope, fits: int) -> str:

@@ -24,7 +24,7 @@ def at_statement(error: PosdslError, span: Span | None) -> PosdslError:
 
 def unknown(context: Context, name: str, scope: Scope, is_variable: bool) -> SpecError:
     if later := scope.find(name, later=True):
-        if isinstance(later.value, Defined) and scope.outer is not None:
+        if isinstance(later.value, Defined) and not scope.is_top:
             return recursion(name, later.span)
         return SpecError(f"{name} is used before it is defined", advice="Define it first.", related=[later.span])
     columns = list(context.columns or ())

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import matrices
 from posdsl.compiler.forms.expressions import Expr
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.indexing import as_entries, as_expr
-from posdsl.compiler.language.values import Comparison, Dag, EntrySet, describe, mismatch
+from posdsl.compiler.language.values import Comparison, Dag, EntrySet, Groups, describe, mismatch
 from posdsl.grammar.diagnostics import SpecError
 
 COMPARISONS = {
@@ -46,6 +47,12 @@ def binary(context: Context, sign: str, left: Any, right: Any) -> Any:
         return left + right
     if sign in _ARITHMETIC and type(left) is type(right) is float and math.isfinite(left + right):
         return _ARITHMETIC[sign](left, right)
+    if sign == "*" and type(left) is float and isinstance(right, Expr) and 0 < abs(left) < math.inf:
+        context.spend(len(right.cols) + right.size)
+        return ex.scale(right, left)
+    if sign in "-&" and isinstance(left, Groups) and isinstance(right, str | tuple):
+        others = {right} if isinstance(right, str) else set(right)
+        return Groups(group for group in left if (group in others) == (sign == "&"))
     if sign in _SETS and isinstance(left, str | tuple) and isinstance(right, str | tuple):
         return _combine_lists(context, sign, left, right)
     if sign in _SETS and isinstance(left, Dag) and isinstance(right, Dag):
@@ -97,6 +104,8 @@ def plain(expr: Expr) -> Any:
 def _arithmetic(sign: str, left: Expr, right: Expr) -> Expr:
     if sign in "+-":
         return ex.add(left, right) if sign == "+" else ex.subtract(left, right)
+    if sign == "@":
+        return matrices.product(left, right)
     if sign == "*" and right.side:
         left, right = right, left
     if right.side:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,9 @@ from posdsl.grammar.diagnostics import LibraryError, PosdslError, Source, Span, 
 from posdsl.grammar.parser import collector_paused, parse
 
 __all__ = ["Outline", "Program", "at_statement", "choose", "load_program", "read_outline"]
+
+# `include` finds the library under this name, unless the spec has such a file of its own.
+LIBRARY = "posdsl/library.pos"
 
 Scoped = tuple[syntax.Node, Scope]
 
@@ -67,7 +71,7 @@ class Program:
         self, params: Mapping[str, float], last: syntax.Node | None = None
     ) -> tuple[list[Scoped], dict[str, float]]:
         """Each statement, up to the `last` if one is given, with the names that it sees; and each param's value."""
-        scope, scoped, values = Scope({}), [], {}
+        scope, scoped, values = Scope({}, is_top=True), [], {}
         for statement in self.statements:
             if isinstance(statement, syntax.Binding) and statement.keyword == "param":
                 name = statement.name
@@ -83,6 +87,10 @@ class Program:
             advice = suggest(given, values) or f"Declare it in the spec: param {given} = {params[given]:g}"
             raise SpecError(f"the spec has no param {given}", advice=advice, place=self.source.name)
         return scoped, values
+
+
+def library_path() -> Path:
+    return Path(str(import_module("posdsl").__file__)).resolve().with_name("library.pos")
 
 
 def load_program(source: Source, files: Files) -> Program:
@@ -101,6 +109,8 @@ def _with_includes(source: Source, files: Files, open_paths: list[Path], seen: s
             raise SpecError("expected a path in quotes here", statement.value.span, 'Write include "library.pos".')
         try:
             path = Context(files, statement.span, folder=source.folder).path(statement.value.text)
+            if statement.value.text == LIBRARY and not os.path.exists(path):
+                path = library_path()
             key = Path(os.path.realpath(path))
             if key in open_paths:
                 circle = " -> ".join(p.name for p in [*open_paths[open_paths.index(key) :], key])
@@ -108,7 +118,8 @@ def _with_includes(source: Source, files: Files, open_paths: list[Path], seen: s
             if len(open_paths) > limits.MOST_DEPTH:
                 cause = f"includes are nested more than {limits.MOST_DEPTH} deep, which is the limit"
                 raise SpecError(cause, advice="Include the files side by side.")
-            included = None if key in seen else Source(str(path), files.text(path), path.parent, included=True)
+            is_library = key == library_path()
+            included = None if key in seen else Source(str(path), files.text(path), path.parent, True, is_library)
         except PosdslError as error:
             raise at_statement(error, statement.span) from None
         if included:

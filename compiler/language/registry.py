@@ -38,11 +38,28 @@ class Builtin:
 
     @cached_property
     def parameters(self) -> list[inspect.Parameter]:
-        return [p for p in inspect.signature(self.function).parameters.values() if p.kind is not p.KEYWORD_ONLY][1:]
+        """Keyword-only ones count after `*more` alone. Without that they are the function's own affair."""
+        every = list(inspect.signature(self.function).parameters.values())[1:]
+        return every if self.further else [p for p in every if p.kind is not p.KEYWORD_ONLY]
+
+    @cached_property
+    def further(self) -> inspect.Parameter | None:
+        """The parameter that takes any number of arguments."""
+        every = inspect.signature(self.function).parameters.values()
+        return next((p for p in every if p.kind is p.VAR_POSITIONAL), None)
+
+    @cached_property
+    def options(self) -> list[inspect.Parameter]:
+        """Those that can only be given by name."""
+        return [p for p in self.parameters if p.kind is p.KEYWORD_ONLY]
 
     @cached_property
     def named(self) -> list[inspect.Parameter]:
-        return [p for p in self.parameters if p.kind is not p.VAR_POSITIONAL]
+        return [p for p in self.parameters if p.kind is p.POSITIONAL_OR_KEYWORD]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [p.name for p in (*self.named, *self.options)]
 
     @cached_property
     def required(self) -> list[str]:

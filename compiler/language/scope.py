@@ -15,6 +15,7 @@ class Lazy:
 
     node: syntax.Node
     scope: Scope
+    name: str = ""  # of the `let`
     known: dict[int, tuple[Any, frozenset[str]]] = field(default_factory=dict)  # with what each value read
 
 
@@ -40,12 +41,13 @@ class Scope(NamedTuple):
     names: dict[str, Entry]
     visible: int = 0
     outer: Scope | None = None
+    is_top: bool = False  # of the spec, and in no block
 
     def bind(self, name: str, value: Any, span: Span) -> Scope:
         if earlier := self.names.get(name):
             raise SpecError(f"{name} is already defined", span, "Give this one another name.", related=[earlier.span])
         self.names[name] = Entry(value, self.visible, span)
-        return Scope(self.names, self.visible + 1, self.outer)
+        return Scope(self.names, self.visible + 1, self.outer, self.is_top)
 
     def inner(self) -> Scope:
         return Scope({}, 0, self)
@@ -64,9 +66,11 @@ class Scope(NamedTuple):
 
 
 def declare(statement: syntax.Node, scope: Scope) -> Scope:
-    """The scope after a statement."""
+    """The scope after a statement. The library's names stand further out, so that a spec may use them for its own."""
+    if statement.span.source.is_library and scope.is_top:
+        return scope._replace(outer=declare(statement, scope.outer or Scope({})))
     if isinstance(statement, syntax.Binding):
-        return scope.bind(statement.name.text, Lazy(statement.value, scope), statement.name.span)
+        return scope.bind(statement.name.text, Lazy(statement.value, scope, statement.name.text), statement.name.span)
     if isinstance(statement, syntax.Definition):
         body = statement.body
         defined = Defined(statement, scope, expanded_size(body, scope), declares_levels(body, scope))

@@ -13,13 +13,14 @@ from posdsl.compiler.builtins.directives import Declared
 from posdsl.compiler.builtins.numbers import check_grid_size
 from posdsl.compiler.families.base import DISCRETE
 from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.plan import PENALTY, Selection, Supermodular, Term
 from posdsl.compiler.forms.spaces import MEAN
 from posdsl.compiler.language.arguments import match_arguments
 from posdsl.compiler.language.context import Context
-from posdsl.compiler.language.evaluate import LIST, call, evaluate, force
+from posdsl.compiler.language.evaluate import LIST, as_builtin, call, evaluate, force
 from posdsl.compiler.language.faults import located
-from posdsl.compiler.language.indexing import as_expr
+from posdsl.compiler.language.indexing import as_expr, members_of
 from posdsl.compiler.language.program import Outline, Program, choose
 from posdsl.compiler.language.registry import BUILTINS, CRITERIA
 from posdsl.compiler.language.scope import (
@@ -33,7 +34,8 @@ from posdsl.compiler.language.scope import (
     is_call_of,
 )
 from posdsl.compiler.language.structure import parameter_name, too_many_statements
-from posdsl.compiler.language.values import Comparison, Dag, EntrySet, ListOfLists, SetOfSets, describe, mismatch
+from posdsl.compiler.language.unknowns import assign_to_steps
+from posdsl.compiler.language.values import Comparison, Cost, Dag, EntrySet, ListOfLists, SetOfSets, describe, mismatch
 from posdsl.compiler.passes.rewrites import constraint_terms, penalty_terms
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import PosdslError, SpecError, suggest
@@ -48,6 +50,7 @@ class Stated:
     levels: dict[str, Declared] | None = None
     canonical: list[Term] = field(default_factory=list)
     mean: list[Term] = field(default_factory=list)
+    free: list[Term] = field(default_factory=list)  # that read unknowns alone, until their step is known
     supermodular: list[Supermodular] = field(default_factory=list)
     selections: list[Selection] = field(default_factory=list)
     reads: set[str] = field(default_factory=set)
@@ -68,6 +71,7 @@ def run_program(program: Program, context: Context, params: Mapping[str, float])
                 stated.selections.append(_select(context, statement, scope, parameters))
             elif not isinstance(statement, syntax.Directive):
                 _run(stated, context, statement, scope, 1)
+    assign_to_steps(context.unknowns, stated.canonical, stated.mean, stated.free)
     return stated
 
 
@@ -128,13 +132,17 @@ def _loop(stated: Stated, context: Context, loop: syntax.Loop, scope: Scope, rep
     shares, inherited = stated.shares, stated.loop_reads
     for group, share in shares.items():
         context.group, context.reads = group, set()
-        items, reads = _items(evaluate(context, loop.items, scope, LIST)), context.reads
+        value = evaluate(context, loop.items, scope, LIST)
+        items = _ends(context, value) if len(loop.names) == 2 else [(item,) for item in _items(value)]
+        reads = context.reads
         _check_expansion(repeats * len(items) * expanded_size(loop.body, scope))
         stated.reads |= reads
         stated.loop_reads = inherited | (reads & {"learned"})
         stated.shares = {group: share} if "group" in reads else shares
         for item in items:
-            inner = scope.inner().bind(loop.name.text, item, loop.name.span)
+            inner = scope.inner()
+            for name, part in zip(loop.names, item, strict=True):
+                inner = inner.bind(name.text, part, name.span)
             _run_block(stated, context, loop.body, inner, repeats * len(items))
         if "group" not in reads:
             break
@@ -158,16 +166,24 @@ def _check_expansion(statements: int) -> None:
 
 
 def _items(value: Any) -> list[Any]:
-    if isinstance(value, SetOfSets | ListOfLists):
-        return list(value.parts)
-    if isinstance(value, EntrySet):
+    if isinstance(value, EntrySet) and not isinstance(value, SetOfSets):
         _check_expansion(len(value.positions))
-        return [EntrySet(position) for position in value.positions[:, None]]
-    if isinstance(value, np.ndarray) and value.ndim == 1:
-        return value.tolist()
-    if not isinstance(value, str | tuple):
-        raise mismatch("a list", value)
-    return [value] if isinstance(value, str) else list(value)
+    return list(members_of(value))
+
+
+def _ends(context: Context, value: Any) -> list[tuple[Any, ...]]:
+    """For `for [a, b] in ...`: the parent and the child of an arc, or the earlier and the later end of an entry."""
+    if isinstance(value, Dag):
+        ends = np.array(np.divmod(EntrySet.of(value.links[0] * context.d + value.links[1]).positions, context.d))
+    elif isinstance(value, EntrySet):
+        ends = np.array(packing.ends(value.positions, context.d))
+    elif isinstance(value, ListOfLists) and all(len(part) == 2 for part in value.parts):
+        return list(value.parts)
+    else:
+        advice = "Two names take the ends of each entry, as in: for [a, b] in chain(all)"
+        raise mismatch("an entry set, a directed graph or a list of pairs", value, advice)
+    _check_expansion(ends.shape[1])
+    return [(context.variables[i], context.variables[j]) for i, j in ends.T.tolist()]
 
 
 def _expand(
@@ -182,31 +198,31 @@ def _expand(
         lazy = Lazy(given[name], scope) if name in given else Lazy(parameter.value, inner)
         _try_early(context, lazy)
         inner = inner.bind(name, lazy, parameter.span)
-    first = len(stated.canonical), len(stated.mean)
+    first = len(stated.canonical), len(stated.mean), len(stated.free)
     try:
         _run_block(stated, context, defined.node.body, inner, repeats)
     except PosdslError as error:
         error.calls.append(caller)
         raise
-    for term in [*stated.canonical[first[0] :], *stated.mean[first[1] :]]:
+    for term in [*stated.canonical[first[0] :], *stated.mean[first[1] :], *stated.free[first[2] :]]:
         context.calls.setdefault(term.span, {}).setdefault(context.depth, caller)
 
 
 def _state(stated: Stated, context: Context, statement: syntax.Requirement | syntax.Penalty, scope: Scope) -> None:
     """A constraint or a penalty, once for each group if it does not name its groups."""
     for context.group, share in stated.shares.items():
-        value = evaluate(context, statement.value, scope)
+        value = as_builtin(context, statement.value, scope)
         each_group = "group" in context.reads
         if isinstance(statement, syntax.Penalty):
             _penalise(stated, context, value, share if each_group else 1.0)
         else:
-            _require(stated, context, value)
+            _require(stated, context, value, share if each_group else 1.0)
         if not each_group:
             break
     stated.reads |= context.reads
 
 
-def _require(stated: Stated, context: Context, value: Any) -> None:
+def _require(stated: Stated, context: Context, value: Any, weight: float) -> None:
     if isinstance(value, Dag):
         value = BUILTINS["markov"].function(context, value)
     if not isinstance(value, list):
@@ -217,6 +233,8 @@ def _require(stated: Stated, context: Context, value: Any) -> None:
         if isinstance(part, Comparison):
             for term in constraint_terms(part.expr, part.relation, context.span):
                 _keep(stated, context, term)
+        elif isinstance(part, Cost):
+            _penalise(stated, context, part.expr, weight)
         else:
             stated.supermodular.append(part)
 
@@ -234,7 +252,7 @@ def _penalise(stated: Stated, context: Context, value: Any, weight: float) -> No
 
 def _keep(stated: Stated, context: Context, term: Term) -> None:
     is_learned = "learned" in context.reads
-    is_mean = term.expr.side == MEAN or (is_learned and not term.expr.side and term.relation != PENALTY)
+    is_mean = term.expr.side == MEAN or (is_learned and term.expr.side in ("", ex.FREE) and term.relation != PENALTY)
     if is_learned and not is_mean:
         advice = "Use it on the mean side only, as in Sigma[learned] >= 0."
         raise SpecError("learned is the graph that step 1 finds, so step 1 cannot depend on it", advice=advice)
@@ -243,7 +261,7 @@ def _keep(stated: Stated, context: Context, term: Term) -> None:
         stated.coefficients += len(atom.argument.cols)
     if (excess := stated.coefficients - limits.MOST_COEFFICIENTS) > 0 and excess > 12 * context.space.size:
         raise ex.too_many_coefficients()
-    (stated.mean if is_mean else stated.canonical).append(term)
+    (stated.mean if is_mean else stated.free if term.expr.side == ex.FREE else stated.canonical).append(term)
 
 
 def _select(context: Context, statement: syntax.Select, scope: Scope, parameters: Mapping[str, float]) -> Selection:

@@ -6,6 +6,7 @@ is a variable's name or a path, and a tuple of str is a list of variables.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -58,6 +59,24 @@ class ListOfLists(tuple[str, ...]):
     parts: tuple[tuple[str, ...], ...]
 
 
+class Groups(tuple[str, ...]):
+    """A list of the labels of groups."""
+
+
+def list_of_lists(parts: Iterable[tuple[str, ...]]) -> ListOfLists:
+    parts = tuple(parts)
+    lists = ListOfLists(dict.fromkeys(name for part in parts for name in part))
+    lists.parts = parts
+    return lists
+
+
+@dataclass(frozen=True, eq=False)
+class Several:
+    """The value of `each_group`: as many arguments as there are groups."""
+
+    parts: tuple[Expr, ...]
+
+
 class Included(str):
     """Text from an included file. As a path, it is relative to that file."""
 
@@ -93,11 +112,18 @@ class Comparison:
     relation: str
 
 
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """A penalty that a named constraint brings with it."""
+
+    expr: Expr
+
+
 class SearchKeyword:
     """The value of `search`."""
 
 
-Constraints: TypeAlias = list[Comparison | Supermodular]
+Constraints: TypeAlias = list[Comparison | Supermodular | Cost]
 
 # The kinds of argument that built-ins declare in their annotations; `arguments.py` converts to each.
 Value: TypeAlias = Any
@@ -107,9 +133,11 @@ Label: TypeAlias = float | str  # a word, or a number
 Names: TypeAlias = tuple[str, ...]  # columns of the data
 Member: TypeAlias = int  # a variable of the model, by its index
 Members: TypeAlias = Array
+Ordered: TypeAlias = Array | Groups  # a list of variables, or of groups
 OneOrMore: TypeAlias = Array  # a variable, though a list serves too: here a column called all is that column
 Choice: TypeAlias = Any  # a list of variables, or something else that the built-in tells apart
 Numeric: TypeAlias = Expr
+InEachGroup: TypeAlias = Several  # an expression, evaluated once for each group
 Weight: TypeAlias = Any  # a number, or an array of them
 Levels: TypeAlias = tuple[float | str, ...]
 Event: TypeAlias = tuple[tuple[int, ...], Array]  # variables in order, and the cells of their table where it holds
@@ -121,6 +149,8 @@ def describe(value: Any) -> str:
         return f"the name {spell(value)}"
     if isinstance(value, tuple) and not value:
         return "an empty list"
+    if isinstance(value, Groups):
+        return "a list of groups"
     if isinstance(value, np.ndarray):
         return "a matrix" if value.ndim == 2 else "a list of numbers"
     kinds = {
@@ -131,6 +161,7 @@ def describe(value: Any) -> str:
         Dag: "a directed graph",
         Expr: "an expression in the parameters",
         Symbol: "a parameter",
+        Several: "an expression for each group",
         list: "a constraint",
         SearchKeyword: "search",
     }

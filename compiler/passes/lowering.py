@@ -12,6 +12,7 @@ from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Space
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.program import Outline
 from posdsl.compiler.language.statements import Stated, run_program
+from posdsl.compiler.language.unknowns import with_distinct_names
 from posdsl.compiler.passes import mixing
 from posdsl.compiler.passes.patterns import recognise
 from posdsl.grammar.diagnostics import PosdslError, Span
@@ -66,7 +67,7 @@ def _lower(
         tuple(stated.selections),
         context.twins,
         context.flips,
-        tuple(context.unknowns),
+        with_distinct_names(context.unknowns),
         context.estimators,
     )
 

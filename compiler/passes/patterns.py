@@ -116,7 +116,7 @@ def recognise(
         found.features["general"] = min(general.spans, key=lambda span: span.line)
     if supermodular:
         found.features["supermodular"] = supermodular[0].span
-    mirror = space.mirror(classes.labels) if classes else None
+    mirror = space.mirror(classes.labels) if classes and hidden is None else None
     lower, upper, floor, ceiling = map(_compact, (found.lower, found.upper, found.floor, found.ceiling))
     sorted_terms = Terms(
         tuple(sources), lower, upper, floor, ceiling, classes, mirror, general, tuple(supermodular), found.features

@@ -8,12 +8,14 @@ import numpy as np
 
 from posdsl.compiler.certificate.findings import Findings
 from posdsl.compiler.families.base import PAIRWISE
+from posdsl.compiler.families.hidden import hidden_ranks
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.spaces import Level, Space
 from posdsl.compiler.passes.snapping import tie_labels
 from posdsl.fit.fitting import Fit
 from posdsl.io.files import Files
+from posdsl.results.unknowns import unknown_keys
 from posdsl.runtime.threads import one_thread
 from posdsl.version import __version__
 
@@ -107,7 +109,9 @@ def _extras(fit: Fit) -> dict[str, Any]:
         extras |= {"twins": _names(fit, plan.twins), "symmetries": _symmetries(fit, plan.twins)}
     if ties := _ties(fit):
         extras["ties"] = ties
-    return extras
+    if ranks := hidden_ranks(fit.estimate):
+        extras["rank"] = dict(zip(sample.groups, ranks, strict=True)) if sample.groups else ranks[0]
+    return extras | unknown_keys(fit)
 
 
 # How to compute each key that every result has, in the order in which they are written.

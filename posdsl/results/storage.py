@@ -15,6 +15,7 @@ from posdsl.compiler.families.catalogue import FAMILIES, family_of, with_variant
 from posdsl.grammar.diagnostics import DataError
 from posdsl.reading import read_text
 from posdsl.results.content import FORMAT
+from posdsl.results.unknowns import restored
 
 # Format 1. A key that ends in ? may be absent, * stands for any key, and a tuple offers a choice of types.
 _KINDS = {str: "text", int: "a whole number", float: "a number", bool: "true or false"}
@@ -158,6 +159,10 @@ def _restore(content: dict[str, Any]) -> dict[str, Any]:
         _require(family_of(content).has(GROUPED), "this model has no groups")
         _require(min(content["groups"].values(), default=0) > 0, "each of the groups must have a positive size")
         _require("group_column" in content, "it lacks group_column")
+    if "rank" in content:
+        content["rank"] = _conformed(content["rank"], {"*": int} if "groups" in content else int, "rank")
+    if "unknowns" in content:
+        content["unknowns"] = restored(content["unknowns"], content.get("unknown_labels", {}))
     _restore_estimate(content)
     return content
 

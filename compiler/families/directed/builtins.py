@@ -35,12 +35,16 @@ def declare_dag(context: Context, graph: Dag) -> None:
 
 @builtin(families=("gaussian",))
 def Lambda(context: Context) -> Symbol:
+    """The regression coefficients of a directed model, as `Lambda[child, parent]`."""
     context.directed = context.directed or context.span
     return Symbol("Lambda", CANONICAL)
 
 
 @builtin(families=("gaussian",))
 def dag(context: Context, *arcs: Choice) -> Dag:
+    """A directed graph: the arcs of walks such as `a -> b -> c`, those in a file with the parent first, or all those
+    along a list. Where an entry set is wanted, it stands for its arcs.
+    """
     parts = [np.empty((2, 0), dtype=np.int64)]
     for part in arcs:
         if isinstance(part, str):
@@ -60,6 +64,9 @@ def dag(context: Context, *arcs: Choice) -> Dag:
 
 @builtin(families=("gaussian",))
 def cis(context: Context, order: Choice = None, epsilon: float | None = None) -> Constraints:
+    """No negative regression coefficient, along a list, in a DAG, or in an ordering that `search` finds. Alone, it is
+    `cis(all)`.
+    """
     if epsilon is not None and (not isinstance(order, SearchKeyword) or epsilon < 0):
         raise SpecError("epsilon belongs to cis(search), and cannot be negative", advice="Remove it.")
     if isinstance(order, SearchKeyword):

@@ -14,20 +14,24 @@ from posdsl.compiler.language.values import Comparison, Constraints, EntrySet, L
 
 @builtin(families=(CONTINUOUS,))
 def K(context: Context, group: Label | None = None) -> Symbol:
+    """The precision matrix, on the canonical side. `K("a")` is that of one group."""
     return Symbol("K", CANONICAL, group=named_group(context, group))
 
 
 @builtin(families=("gaussian",))
 def Sigma(context: Context, group: Label | None = None) -> Symbol:
+    """The covariance matrix, on the mean side. `Sigma("a")` is that of one group."""
     return Symbol("Sigma", MEAN, group=named_group(context, group))
 
 
 @builtin(families=(CONTINUOUS,))
 def S(context: Context, group: Label | None = None) -> Array:
+    """The statistic, as a matrix of constants. `S("a")` is that of one group."""
     chosen = named_group(context, group)
     return context.sample.matrices[context.current_group() if chosen is None else chosen]
 
 
 @builtin(families=("gaussian",))
 def associated(context: Context, G: EntrySet | None = None) -> Constraints:
+    """`Sigma[G] >= 0`. Without G, all pairs."""
     return [Comparison(ex.negate(context.on_side(MEAN, context.pairs if G is None else G)), "<=")]
