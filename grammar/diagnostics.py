@@ -116,9 +116,10 @@ class DataError(PosdslError):
 
 
 class NoEstimateError(PosdslError):
-    """The constraints are infeasible, or the optimum is not attained."""
+    """The constraints are infeasible, or the optimum is not attained. `witness` holds the checked proof."""
 
     exit_code = 3
+    witness: Any = None
 
 
 class InfeasibleError(NoEstimateError):

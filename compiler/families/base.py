@@ -129,6 +129,7 @@ class Family(ABC):
 
     objectives: Mapping[str, str]  # by side, as `explain` shows them
     loss_scale: float  # step 1 minimises this times -loglik / n, plus the penalties
+    error_of = "the log-likelihood"  # what `Findings.error` bounds, as in "... is within 3e-8 of the optimum"
     has_boundary = False  # whether an estimate may give an outcome no probability
     most_exhaustive: int  # variables, for which every choice of signs is tried
 
