@@ -72,7 +72,7 @@ class Kernel:
         for name, value in function.__globals__.items():
             if value is np:
                 names[name] = _NUMPY_AS_COMPILED
-            elif isinstance(value, Kernel) and value is not self and name in function.__code__.co_names:
+            elif name in function.__code__.co_names and value is not self and hasattr(value, "interpreted"):
                 names[name] = value.interpreted
         return FunctionType(function.__code__, names, function.__name__, function.__defaults__, function.__closure__)
 

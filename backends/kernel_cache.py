@@ -20,8 +20,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from posdsl.version import __version__
-
 if TYPE_CHECKING:
     from posdsl.backends.compiled import Kernel
 
@@ -57,7 +55,8 @@ def ingredients(value: Any, seen: set[int]) -> Iterator[Any]:
             seen.add(id(function))
             enclosed = tuple(cell.cell_contents for cell in function.__closure__ or ())
             named = tuple(_named(function.__globals__, sorted(_names(function.__code__)), set()))
-            yield from ingredients((function.__code__, function.__defaults__, enclosed, named), seen)
+            parts = function.__code__, function.__defaults__, enclosed, named, getattr(value, "compiled_from", None)
+            yield from ingredients(parts, seen)
     else:
         yield sorted(map(repr, value)) if isinstance(value, frozenset) else value
 
@@ -90,7 +89,7 @@ class KernelCache:
         self.name, self.on_miss = f"{kernel.function.__module__}.{kernel.function.__name__}", on_miss
         options = type(kernel).compiled.func
         recipe = list(ingredients((kernel, options.__code__), set()))
-        self.stem = f"{self.name}-{_digest((recipe, __version__, np.__version__, sys.version))}"
+        self.stem = f"{self.name}-{_digest((recipe, np.__version__, sys.version))}"
 
     @cached_property
     def exists(self) -> bool:

@@ -57,7 +57,7 @@ class Ascent:
         self.rows.active[j, place], self.rows.b[j, place], self.rows.counts[:] = i, b[j, i], counts
 
     def _make_room(self, room: int) -> None:
-        if (more := min(room, len(self.lo)) - len(self.work.U)) > 0:
+        if (more := min(room, len(self.lo)) - len(self.work.sides)) > 0:
             active, b = (np.pad(part, ((0, 0), (0, more))) for part in self.rows[:2])
             self.rows = self.rows._replace(active=active, b=b)
             self.work = active_set.workspace(len(self.lo), active.shape[1])
@@ -70,7 +70,7 @@ class Ascent:
         while (
             change := row_kernels.sweep(self.W, self.lo, self.hi, self.rows, beyond, slack, self.work)
         ) == active_set.FULL:
-            self._make_room(2 * len(self.work.U))
+            self._make_room(2 * len(self.work.sides))
         self.sweeps += 1
         self.change = max(change, slack) if change >= 0 else 1.0
         return change >= 0
