@@ -138,7 +138,7 @@ def quadratic_program(H: Array, lo: Array, hi: Array, start: Array) -> Array | N
     scale = 1 / np.sqrt(np.maximum(H.diagonal(), 1e-300))
     W, lo, hi = H * scale * scale[:, None], lo * scale, hi * scale
     if (lo == hi).all():
-        from scipy.linalg import lapack
+        from posdsl.compiler import lapack
 
         _, solution, failed = lapack.dposv(W, lo)
         if not failed:

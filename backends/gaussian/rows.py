@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 
 from posdsl.backends import active_set
 from posdsl.backends.gaussian import row_kernels
 from posdsl.backends.gaussian.row_kernels import Rows
+from posdsl.compiler import lapack
 from posdsl.compiler.forms.packing import Array
 
 _BEYOND, _FURTHEST = 0.3, 0.6  # over-relaxation, at first and at most
