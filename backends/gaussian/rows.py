@@ -6,6 +6,7 @@ import numpy as np
 
 from posdsl.backends import active_set
 from posdsl.backends.gaussian import row_kernels
+from posdsl.backends.gaussian.dual_gradient import DualGradient
 from posdsl.backends.gaussian.row_kernels import Rows
 from posdsl.compiler import lapack
 from posdsl.compiler.forms.packing import Array
@@ -13,6 +14,10 @@ from posdsl.compiler.forms.packing import Array
 _BEYOND, _FURTHEST = 0.3, 0.6  # over-relaxation, at first and at most
 _EARLY_SLACKS = (0.03, 0.01, 0.003)  # what enters a row in the first sweeps mostly leaves it again
 _PATIENCE = 40  # sweeps in which the change must at least halve
+_FEWEST_FOR_GRADIENT = 150  # variables; below that the sweeps are quick at any degree
+_SWEEPS_IN_INVERSES = 13  # all the sweeps of a fit cost about so many inverses, times mean(degree^3) / d^2
+_GRADIENT_MARGIN = 0.01  # setting K's near zeros to zero magnifies that method's error
+_GRADIENT_IN_INVERSES = 250  # what the gradient method usually costs
 
 
 def is_definite(W: Array, margin: float = 0.0) -> bool:
@@ -33,6 +38,8 @@ class Ascent:
         self.sweeps, self.change, self.stalled = 0, 1.0, False
         self.beyond, self.excess = _BEYOND, 0.0
         self.W = np.empty((0, 0))
+        self.gradient: DualGradient | None = None
+        self.may_use_gradient = len(lo) >= _FEWEST_FOR_GRADIENT
         d, room = len(lo), min(len(lo), 64)
         self.rows = Rows(np.zeros((d, room), np.uint32), np.zeros((d, room)), np.zeros(d, np.int64), np.ones(d))
         self.work = active_set.workspace(d, room)
@@ -93,11 +100,34 @@ class Ascent:
                 return False
         return True
 
+    def _by_gradient(self, accuracy: float) -> bool:
+        """Hand over if the rows have grown dense, and take back what is not done at the cost of the sweeps."""
+        cost = _SWEEPS_IN_INVERSES * float(np.mean(self.rows.counts**3.0)) / len(self.W) ** 2
+        if self.gradient is None:
+            if cost < _GRADIENT_IN_INVERSES:
+                return False
+            self.gradient = DualGradient(self.W, self.lo, self.hi)
+        gradient, reached = self.gradient, False
+        if gradient.started:
+            before = gradient.steps
+            reached = gradient.tighten(accuracy, before + cost)
+            self.sweeps += gradient.steps - before
+            self.start_warm(gradient.W.copy(), gradient.precision())
+            self.rows.variances[:] = 1 / gradient.K.diagonal()
+        if not reached:
+            self.gradient, self.may_use_gradient = None, gradient.steps == 1
+        return reached
+
     def tighten(self, accuracy: float) -> None:
         """Sweep until no row moves further than this, or until the sweeps stall."""
         mark, marked = np.inf, self.sweeps
         self.stalled = self.stalled or not self._lower_diagonal()
         while (before := self.change) > accuracy and not self.stalled:
+            if self.may_use_gradient:
+                sweeps = self.sweeps
+                if self._by_gradient(accuracy * _GRADIENT_MARGIN):
+                    return
+                marked += self.sweeps - sweeps
             succeeded = self._sweep(self.beyond if self.sweeps else 0.0)
             # At the best over-relaxation the change shrinks by about that same factor in a sweep. Below it, by less.
             if self.sweeps > 2 and self.beyond and self.change > (self.beyond + 0.1) * before:
