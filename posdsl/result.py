@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +41,7 @@ class Certificate:
     tolerance: float
     conditions: tuple[Condition, ...]
     gap: float
+    optimum: str = field(default="global", kw_only=True)  # or "local", where the problem is not convex
 
     @property
     def residual(self) -> float:
@@ -50,7 +51,8 @@ class Certificate:
 
 def as_certificate(content: Mapping[str, Any]) -> Certificate:
     conditions = tuple(Condition(c["step"], c["name"], c["residual"], c["place"]) for c in content["conditions"])
-    return Certificate(content["passed"], content["tolerance"], conditions, content["gap"])
+    optimum = content.get("optimum", "global")
+    return Certificate(content["passed"], content["tolerance"], conditions, content["gap"], optimum=optimum)
 
 
 def _key(name: str, doc: str) -> Any:
@@ -83,6 +85,8 @@ class Result:
     spec: str = _key("spec", "The text of the spec.")
     version: str = _key("version", "The version of posdsl that made the result.")
 
+    likelihood: str | None = _extra("likelihood", "What was maximised: exact, pseudo or surrogate. None in old files.")
+    mean_edges: list[list[str]] | None = _extra("mean_edges", "The graph of Sigma, where the spec restricts Sigma.")
     flipped: list[str] | None = _extra("flipped", "The variables that signed MTP2 flips.")
     symmetries: dict[str, Any] | None = _extra("symmetries", "Counts of edges and symmetries, for paired data.")
     selection: list[dict[str, Any]] | None = _extra("selection", "The path of each select line.")

@@ -2,33 +2,26 @@
 
 from importlib import import_module
 
-from posdsl.compiler.builtins import (
-    constraints,
-    convex,
-    directives,
-    matrices,
-    numbers,
-    paired,
-    penalties,
-    sets,
-    unknowns,
-)
 from posdsl.compiler.families.catalogue import with_variants
 from posdsl.compiler.language.registry import BUILTINS
 
-__all__ = [
-    "BUILTINS",
-    "constraints",
-    "convex",
-    "directives",
-    "matrices",
-    "numbers",
-    "paired",
-    "penalties",
-    "sets",
-    "unknowns",
-]
+__all__ = ["BUILTINS"]
 
+_SHARED = (
+    "sets",
+    "numbers",
+    "convex",
+    "matrices",
+    "unknowns",
+    "constraints",
+    "penalties",
+    "paired",
+    "estimators",
+    "directives",
+)
+
+for _module in [f"{__name__}.{name}" for name in _SHARED]:
+    import_module(_module)
 for _family in with_variants():
     for _module in _family.builtins:
         import_module(_module)

@@ -101,6 +101,12 @@ def across(context: Context) -> EntrySet:
     return between(context, *_twins(context))
 
 
+@builtin(families=(PAIRWISE,))
+def twins(context: Context, entries: EntrySet) -> EntrySet:
+    """The entries that these become when every variable changes places with its twin."""
+    return EntrySet(np.sort(packing.mirror(entries.positions, _twins(context), context.d)))
+
+
 def _with_twins(context: Context, entries: EntrySet | None) -> tuple[EntrySet, EntrySet, Any]:
     """Each entry that has a twin, once for the two; its twin; and where it stood in the set."""
     positions = np.arange(packing.packed_size(context.d)) if entries is None else entries.positions

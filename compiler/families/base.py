@@ -18,6 +18,7 @@ from posdsl.compiler.certificate.findings import KEPT, Findings
 from posdsl.compiler.certificate.optimality import feasibility
 from posdsl.compiler.families.foreign import Check, Claim
 from posdsl.compiler.families.hidden import hidden_ranks
+from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
@@ -34,6 +35,9 @@ CONTINUOUS = "continuous"  # the data are numbers, and a fit reads their `statis
 DISCRETE = "discrete"  # the data are ordered levels
 PAIRWISE = "pairwise"  # a pair of variables has one parameter
 GROUPED = "grouped"  # the spec may have a `groups` line
+
+# What a family maximises.
+EXACT, PSEUDO, SURROGATE = "exact", "pseudo", "surrogate"
 
 Arrays = Mapping[str, Any]  # the `estimate` of a result, or that of one group
 
@@ -188,6 +192,9 @@ class Family(ABC):
 
     # Selection and tests
 
+    likelihood = EXACT  # a fit to a statistic other than the sample's covariance or correlation makes this SURROGATE
+    information: type[Information] | None = None  # for `maximum_likelihood` and standard errors
+
     @abstractmethod
     def loglik(self, estimate: Estimate, sample: Sample) -> float: ...
 
@@ -258,6 +265,12 @@ class Family(ABC):
     @abstractmethod
     def strengths(self, arrays: Arrays, ends: Callable[[], Array]) -> Array:
         """A matrix with the strength of each edge, free of units. `ends()` lists the edges, as two rows."""
+
+    mean_measure = ""  # what the strength of a pair is on the mean side, if that side has a graph
+
+    def mean_strengths(self, arrays: Arrays) -> Array:
+        """A matrix with that strength for each pair."""
+        raise NotImplementedError(f"the mean side of family {self.name} has no graph")
 
     @abstractmethod
     def draw(self, arrays: Arrays, n: int, generator: np.random.Generator) -> Array:

@@ -206,6 +206,11 @@ class Step:
         return self.family.statistic(self)
 
     @property
+    def name(self) -> str:
+        """In a result."""
+        return self.side
+
+    @property
     def number(self) -> int:
         return 1 if self.side == CANONICAL else 2
 
@@ -304,3 +309,4 @@ class Plan:
     flips: Array | None = None  # which variables signed MTP2 flips
     unknowns: tuple[Unknown, ...] = ()
     estimators: Mapping[str, Span] = field(default_factory=dict)  # the statements that choose how to estimate
+    submodel: tuple[Term, ...] = ()  # the constraints that only the second fit of `refit` has

@@ -16,7 +16,7 @@ from posdsl.compiler.families.base import Family
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Choices, Sample, SearchRequest, Unknown
+from posdsl.compiler.forms.plan import Choices, Sample, SearchRequest, Term, Unknown
 from posdsl.compiler.forms.spaces import CANONICAL, Space
 from posdsl.compiler.language.values import EntrySet, Included, Symbol
 from posdsl.grammar.diagnostics import Span, SpecError, listing, spell, suggest
@@ -67,6 +67,7 @@ class Context:
     calls: dict[Span, dict[int, Span]] = field(default_factory=dict)  # what led to each line of a definition, by depth
     dags: list[tuple[Array, Span]] = field(default_factory=list)
     estimators: dict[str, Span] = field(default_factory=dict)
+    submodel: list[Term] = field(default_factory=list)  # the arguments of `refit`
     unknowns: list[Unknown] = field(default_factory=list)
     made: dict[Hashable, Any] = field(default_factory=dict)  # each unknown, by the place in the spec that made it
     free_columns: int = 0  # that unknowns have taken

@@ -69,6 +69,7 @@ def _lower(
         context.flips,
         with_distinct_names(context.unknowns),
         context.estimators,
+        tuple(context.submodel),
     )
 
 

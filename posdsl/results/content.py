@@ -36,6 +36,7 @@ def conditions(space: Space, step: int, found: Findings) -> list[dict[str, Any]]
 def _certificate(fit: Fit) -> dict[str, Any]:
     return {
         "passed": fit.passed,
+        "optimum": fit.optimum,
         "tolerance": max(estimate.tolerance for estimate in fit.steps),
         "conditions": [
             c for estimate in fit.steps for c in conditions(fit.plan.space, estimate.step.number, estimate.found)
@@ -55,8 +56,8 @@ def _names(fit: Fit, ends: Array) -> list[list[str]]:
 
 def _steps(fit: Fit) -> list[dict[str, Any]]:
     return [
-        {"name": s.step.side, "backend": s.backend, "iterations": int(s.candidate.iterations), "seconds": s.seconds}
-        for s in fit.steps
+        {"name": s.step.name, "backend": s.backend, "iterations": int(s.candidate.iterations), "seconds": s.seconds}
+        for s in fit.history
     ]
 
 
@@ -107,6 +108,8 @@ def _extras(fit: Fit) -> dict[str, Any]:
         extras["flipped"] = [name for name, flipped in zip(sample.variables, plan.flips, strict=True) if flipped]
     if plan.twins is not None:
         extras |= {"twins": _names(fit, plan.twins), "symmetries": _symmetries(fit, plan.twins)}
+    if (ends := fit.mean_edges) is not None:
+        extras["mean_edges"] = _names(fit, ends)
     if ties := _ties(fit):
         extras["ties"] = ties
     if ranks := hidden_ranks(fit.estimate):
@@ -123,6 +126,7 @@ KEYS: dict[str, Any] = {
     "parameters": lambda fit: dict(fit.plan.parameters),
     "estimate": _estimate,
     "edges": lambda fit: _names(fit, fit.family.edges(fit.estimate)),
+    "likelihood": lambda fit: fit.likelihood,
     "loglik": lambda fit: fit.loglik,
     "dimension": lambda fit: fit.dimension,
     "steps": _steps,

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler.families.base import DISCRETE, GROUPED, Family
+from posdsl.compiler.families.base import DISCRETE, EXACT, GROUPED, PSEUDO, SURROGATE, Family
 from posdsl.compiler.families.catalogue import FAMILIES, family_of, with_variants
 from posdsl.grammar.diagnostics import DataError
 from posdsl.reading import read_text
@@ -29,6 +29,7 @@ _POINT = {
     "edges": (int, _NONE),
     "skipped": (str, _NONE),
 }
+_INTERVALS = [[[float, float, float]]]  # by group and edge: the standard error, and the two ends
 _FORM = {
     "family": str,
     "variables": [str],
@@ -36,11 +37,13 @@ _FORM = {
     "parameters": {"*": float},
     "estimate": {"order?": [str], "levels?": [[(str, float)]]},
     "edges": [_PAIR],
+    "likelihood?": str,
     "loglik": float,
     "dimension": int,
     "steps": [{"name": str, "backend": str, "iterations": int, "seconds": float}],
     "certificate": {
         "passed": bool,
+        "optimum?": str,
         "tolerance": float,
         "conditions": [{"step": int, "name": str, "residual": float, "place": str}],
         "gap": float,
@@ -54,6 +57,8 @@ _FORM = {
     "twins?": [_PAIR],
     "symmetries?": {"vertices": int, "inside": _COUNTS, "across": _COUNTS},
     "ties?": [[_PAIR]],
+    "mean_edges?": [_PAIR],
+    "intervals?": {"level": float, "edges?": _INTERVALS, "mean_edges?": _INTERVALS},
     "search?": {"exhaustive": bool},
     "selection?": [{"param": str, "criterion": str, "refit": bool, "chosen": float, "path": [_POINT], "gamma?": float}],
 }
@@ -147,8 +152,9 @@ def _restore(content: dict[str, Any]) -> dict[str, Any]:
         "its certificate is marked as passed, but has a residual above the tolerance",
     )
     for step in content["steps"]:
-        _require(step["name"] in ("canonical", "mean"), f"there is no step called {step['name']}")
-    named = {key: [name for pair in content.get(key, ()) for name in pair] for key in ("edges", "twins")}
+        _require(step["name"] in ("canonical", "mean", "likelihood"), f"there is no step called {step['name']}")
+    _check_inference(content)
+    named = {key: [name for pair in content.get(key, ()) for name in pair] for key in ("edges", "mean_edges", "twins")}
     named["ties"] = [name for tie in content.get("ties", ()) for pair in tie for name in pair]
     for key, used in (named | {"flipped": content.get("flipped", [])}).items():
         for name in used:
@@ -165,6 +171,15 @@ def _restore(content: dict[str, Any]) -> dict[str, Any]:
         content["unknowns"] = restored(content["unknowns"], content.get("unknown_labels", {}))
     _restore_estimate(content)
     return content
+
+
+def _check_inference(content: dict[str, Any]) -> None:
+    _require(content.get("likelihood", EXACT) in (EXACT, PSEUDO, SURROGATE), "there is no such kind of likelihood")
+    _require(content["certificate"].get("optimum", "global") in ("global", "local"), "there is no such kind of optimum")
+    _require("mean_edges" not in content or family_of(content).mean_measure, "this model has no mean_edges")
+    for key in content.get("intervals", {}).keys() & {"edges", "mean_edges"}:
+        lengths = [len(content.get(key, ()))] * len(content.get("groups", [""]))
+        _require(list(map(len, content["intervals"][key])) == lengths, f"intervals.{key} must match {key}")
 
 
 def _array_names(family: Family) -> dict[str, bool]:

@@ -20,6 +20,7 @@ from posdsl.compiler.families.directed.family import Directed, directed_space
 from posdsl.compiler.families.foreign import Check, Claim
 from posdsl.compiler.families.gaussian import existence
 from posdsl.compiler.families.gaussian.certificate import check_undirected, natural_sizes
+from posdsl.compiler.families.gaussian.information import GaussianInformation
 from posdsl.compiler.families.gaussian.normal import INDEFINITE, Normal, covariance_of_member
 from posdsl.compiler.families.gaussian.regressions import inverse_if_definite
 from posdsl.compiler.families.gaussian.space import GaussianSpace
@@ -44,6 +45,8 @@ class Gaussian(Normal):
     }
     title = "Gaussian model"
     measure = "partial correlation"
+    mean_measure = "correlation"
+    information = GaussianInformation
     array_ranks: Mapping[str, int] = {"K": 2, "Sigma": 2, "L?": 2}
     claim_kinds = ("K", "Sigma")
     conventions = frozenset({"diagonal", "statistic"})
@@ -139,6 +142,12 @@ class Gaussian(Normal):
         partial = 0.0 - arrays["K"] / scale / scale[:, None]
         np.fill_diagonal(partial, 0.0)
         return partial
+
+    def mean_strengths(self, arrays: Arrays) -> Array:
+        scale = np.sqrt(arrays["Sigma"].diagonal())
+        correlation = arrays["Sigma"] / scale / scale[:, None]
+        np.fill_diagonal(correlation, 0.0)
+        return correlation
 
     def judge(self, step: Step, claim: Claim, check: Check) -> Findings:
         matrices = claim.arrays
