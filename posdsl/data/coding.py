@@ -9,6 +9,7 @@ import numpy as np
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.spaces import Level, label
 from posdsl.compiler.language.events import loosely
+from posdsl.data.codes import remedy
 from posdsl.grammar.diagnostics import DataError, listing, spell
 from posdsl.reading import Table
 
@@ -35,6 +36,8 @@ def code(table: Table, name: str, declared: Sequence[Level] | None, binary: bool
     if not values:
         raise DataError(f"the column {spell(name)} has no values", advice="Leave it out.", place=table.origin)
     counts = np.bincount(codes[codes >= 0])
+    if declared and not set(map(loosely, values)) & set(map(loosely, declared)):
+        values = labelled(table, name, values)
     levels = tuple(declared or table.declared_order(name) or _guess(table, name, values, counts, binary))
     exact, loose = ({key(level): i for i, level in enumerate(levels)} for key in (label, loosely))
     ranks = [exact.get(label(value), loose.get(loosely(value), -1)) for value in values]
@@ -49,10 +52,18 @@ def code(table: Table, name: str, declared: Sequence[Level] | None, binary: bool
         row = int((codes == odd).argmax())
         what = "a third value" if binary and not declared else "not a level"
         cause = f"{label(values[odd])} is {what} of {spell(name)}, which has {listing(map(label, levels))}"
-        advice = "Correct it, or write NA if it is missing."
+        advice = f"Correct it, or if it marks a missing value, {remedy([values[odd]])}."
         advice += " For more than two levels use family ordinal, or leave the column out." * binary
         raise DataError(cause, advice=advice, place=table.place(row, name))
-    return np.array([*ranks, -1], dtype=np.int8 if len(levels) < 128 else np.int32)[codes], levels
+    coded = np.array([*ranks, -1], dtype=np.int8 if len(levels) < 128 else np.int32)[codes]
+    return coded, levels if declared else labelled(table, name, levels)
+
+
+def labelled(table: Table, name: str, values: tuple[Level, ...]) -> tuple[Level, ...]:
+    """The labels that the file gives to these numbers, if each has one of its own; or else the numbers."""
+    known = table.value_labels(name)
+    labels = tuple(known.get(value, "") if isinstance(value, float) else "" for value in values)
+    return labels if all(labels) and len(set(labels)) == len(labels) else values
 
 
 def _guess(table: Table, name: str, values: Sequence[Level], counts: Array, binary: bool) -> Sequence[Level]:

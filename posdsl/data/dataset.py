@@ -10,7 +10,8 @@ from posdsl.compiler.builtins.directives import Statistic
 from posdsl.compiler.families.base import DISCRETE, Family
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Sample
-from posdsl.data.statistics import statistic_of, with_definiteness
+from posdsl.data.polychoric import MOST_LEVELS
+from posdsl.data.statistics import complete_pairs, statistic_of, with_definiteness
 from posdsl.grammar.diagnostics import DataError, PosdslError
 
 
@@ -49,7 +50,11 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """`columns` are all that the source has. A covariance matrix comes without rows."""
+    """`columns` are all that the source has. A covariance matrix comes without rows.
+
+    `indefinite` has those of the notes that say that S is not positive semidefinite. `completeness` is the mean share
+    of the rows from which an entry of S was computed, which is less than 1 only under `missing = pairwise`.
+    """
 
     family: Family
     sample: Sample
@@ -58,6 +63,13 @@ class Dataset:
     centre: bool = True
     rows: Rows | None = None
     notes: tuple[str, ...] = ()
+    indefinite: tuple[str, ...] = ()
+    completeness: float = 1.0
+
+    @property
+    def effective_n(self) -> float:
+        """The mean number of complete pairs, which criteria, tests and standard errors use in place of n."""
+        return self.sample.n * self.completeness
 
     def with_rows(self, rows: Rows) -> Dataset:
         """The same variables, levels and groups, with the sample computed from these rows."""
@@ -65,32 +77,75 @@ class Dataset:
             return replace(
                 self, sample=self.family.tabulate(self.sample, rows.values, rows.counts, rows.groups), rows=rows
             )
-        sample, notes = self._statistics(rows)
-        return replace(self, sample=sample, rows=rows, notes=(*self.notes, *notes))
-
-    def _statistics(self, rows: Rows) -> tuple[Sample, list[str]]:
-        matrices, notes, sizes = [], [], []
-        for group, name in enumerate(self.sample.groups or ("",)):
-            values = rows.values if rows.groups is None else rows.values[rows.groups == group]
-            if name and not len(values):
-                raise DataError(f"group {name} has no complete rows", advice="Remove its rows, or fill them in.")
-            try:
-                S = statistic_of(values, self.statistic, self.centre, self.sample.variables)
-            except PosdslError as error:
-                error.cause += f" in group {name}" * bool(name)
-                raise
-            if self.statistic.repair or self.statistic.name in ("kendall", "spearman") or np.isnan(values).any():
-                S, remarks = with_definiteness(S, self.statistic.repair)
-                notes += [f"Group {name}: {remark}" if name else remark for remark in remarks]
+        groups = self.sample.groups or ("",)
+        parts = [rows.values if rows.groups is None else rows.values[rows.groups == g] for g in range(len(groups))]
+        matrices, notes = [], []
+        for name, values in zip(groups, parts, strict=True):
+            S, remarks = self._statistic(name, values)
             matrices.append(S)
-            sizes.append(len(values))
-        n = sum(sizes)
-        return replace(self.sample, n=n, matrices=tuple(matrices), shares=tuple(size / n for size in sizes)), notes
+            notes += _of_group(name, remarks)
+        n = sum(map(len, parts))
+        sample = replace(self.sample, n=n, matrices=tuple(matrices), shares=tuple(len(part) / n for part in parts))
+        dataset = replace(self, sample=sample, rows=rows, notes=(*self.notes, *notes), indefinite=(), completeness=1.0)
+        if np.isnan(rows.values).any():
+            dataset = dataset._with_pairs_counted(parts)
+        elif self.statistic.is_moment and not self.statistic.repair:
+            return dataset
+        return dataset.examined()
+
+    def _statistic(self, group: str, values: Array) -> tuple[Array, list[str]]:
+        if group and not len(values):
+            raise DataError(f"group {group} has no complete rows", advice="Remove its rows, or fill them in.")
+        try:
+            return statistic_of(values, self.statistic, self.centre, self.sample.variables, bool(group))
+        except PosdslError as error:
+            if group:
+                error.cause += f" in group {group}"
+            raise
+
+    def _with_pairs_counted(self, parts: list[Array]) -> Dataset:
+        means, notes = [], []
+        for name, values in zip(self.sample.groups or ("",), parts, strict=True):
+            mean, remarks = complete_pairs(values, self.sample.variables)
+            means.append(mean)
+            notes += _of_group(name, remarks)
+        return replace(self, completeness=sum(means) / self.sample.n, notes=(*self.notes, *notes))
+
+    def examined(self) -> Dataset:
+        """With a note on each S that is not positive semidefinite; and repaired, if the statistic asks for that."""
+        matrices, notes = [], []
+        for name, S in zip(self.sample.groups or ("",), self.sample.matrices, strict=True):
+            S, remarks = with_definiteness(S, self.statistic.repair)
+            matrices.append(S)
+            notes += _of_group(name, remarks)
+        sample, indefinite = replace(self.sample, matrices=tuple(matrices)), () if self.statistic.repair else (*notes,)
+        return replace(self, sample=sample, notes=(*self.notes, *notes), indefinite=indefinite)
+
+    def repaired(self, reason: str) -> Dataset:
+        """As if the spec had said `repair = true`, where S is indefinite. `reason` is the note that says why."""
+        if not self.indefinite:
+            return self
+        notes = (*(note for note in self.notes if note not in self.indefinite), reason)
+        return replace(self, statistic=replace(self.statistic, repair=True), notes=notes).examined()
+
+    def as_observed(self, drawn: Rows) -> Rows:
+        """Rows drawn from a model, as many in each group as the data have, with their gaps and items' margins."""
+        is_cut = self.statistic.name == "polychoric"
+        if self.rows is None or not (is_cut or self.completeness < 1):
+            return drawn
+        values = drawn.values.copy()
+        for own, other in zip(self.rows.strata(), drawn.strata(), strict=True):
+            for j, column in enumerate(self.rows.values[own].T):
+                seen = ~np.isnan(column)
+                values[other[~seen], j] = np.nan
+                if is_cut and len(np.unique(column[seen])) <= MOST_LEVELS:
+                    values[other[seen][np.argsort(values[other[seen], j])], j] = np.sort(column[seen])
+        return replace(drawn, values=values)
 
     def held_out(self, rows: Rows) -> Sample:
         """Other rows, on the location and scale of these, for scoring an estimate that was fitted to these."""
         assert self.rows is not None
-        if self.family.has(DISCRETE) or self.statistic.name in ("kendall", "spearman"):
+        if self.family.has(DISCRETE) or not self.statistic.is_moment:
             return self.with_rows(rows).sample
         matrices, sizes = [], []
         for group in range(len(self.sample.shares)):
@@ -102,3 +157,7 @@ class Dataset:
             sizes.append(len(other))
         n = sum(sizes)
         return replace(self.sample, n=n, matrices=tuple(matrices), shares=tuple(size / n for size in sizes))
+
+
+def _of_group(name: str, notes: list[str]) -> list[str]:
+    return [f"Group {name}: {note}" for note in notes] if name else notes

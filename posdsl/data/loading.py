@@ -18,17 +18,29 @@ from posdsl.data.dataset import Dataset
 from posdsl.data.observations import count_column, from_table, listed_variables
 from posdsl.data.sizes import check_size
 from posdsl.data.stand_in import without_data
-from posdsl.data.statistics import check_range, with_definiteness
+from posdsl.data.statistics import check_range
+from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import DataError, SpecError, listing, spell
 from posdsl.io.files import aligned
 
-__all__ = ["listed_variables", "load", "load_instead", "without_data"]
+__all__ = ["listed_variables", "load", "load_instead", "reading_options", "without_data"]
 
 
 def load(outline: Outline, source: Any, data: Data) -> Dataset:
     if data.kind == "covariance":
         return _from_matrix(outline, reading.read_matrix(source), data.n)
-    return from_table(outline, reading.read_table(source, listed_variables(outline)), data)
+    return from_table(outline, read_rows(outline, source, data), data)
+
+
+def read_rows(outline: Outline, source: Any, data: Data) -> reading.Table:
+    return reading.read_table(source, listed_variables(outline), reading_options(outline, data))
+
+
+def reading_options(outline: Outline, data: Data) -> reading.Options:
+    line = outline.program.directives.get("variables")
+    nodes = syntax.descend(line.value) if line else ()
+    quoted = frozenset(node.text for node in nodes if isinstance(node, syntax.String))
+    return reading.Options(reading.Codes.of(data.na), data.header, data.transpose, data.skip, data.sheet, quoted)
 
 
 def load_instead(outline: Outline, source: Any, n: float | None) -> Dataset:
@@ -38,14 +50,14 @@ def load_instead(outline: Outline, source: Any, n: float | None) -> Dataset:
         try:
             return load(outline, source, replace(data, n=n or data.n))
         except DataError:
-            table = reading.read_table(source, listed_variables(outline))
+            table = read_rows(outline, source, data)
             if abs(table.rows - len(table.names)) <= 1:
                 raise
         note = f"{table.origin} is not square, so it was read as rows of observations."
         return _noting(note, from_table(outline, table, Data()))
     if n is not None:
         raise SpecError("n goes with a covariance matrix", advice="Give the matrix as covariance=..., or leave n out.")
-    table = reading.read_table(source, listed_variables(outline))
+    table = read_rows(outline, source, data)
     if data.kind == "counts" and count_column(table, data) not in table.names:
         note = f"{table.origin} has no column {data.column}, so each row counts once."
         return _noting(note, from_table(outline, table, replace(data, kind="samples")))
@@ -61,7 +73,7 @@ def _from_matrix(outline: Outline, matrix: reading.Matrix, n: float) -> Dataset:
     if not outline.family.has(CONTINUOUS):
         cause = f"a covariance matrix can be the data of family {listing(having(CONTINUOUS), joiner='or')} only"
         raise SpecError(cause, program.span("family"), "Give rows of observations, or counts.")
-    if outline.groups or statistic.name in ("kendall", "spearman"):
+    if outline.groups or not statistic.is_moment:
         span = program.span("groups" if outline.groups else "statistic")
         raise SpecError("this needs rows of observations, but the data are a matrix", span, "Remove this line.")
     if matrix.names is None:
@@ -75,6 +87,8 @@ def _from_matrix(outline: Outline, matrix: reading.Matrix, n: float) -> Dataset:
         cause = f"the variance of {spell(names[int(wrong.argmax())])} is not positive"
         raise DataError(cause, advice="The diagonal of a covariance matrix holds the variances.", place=matrix.origin)
     check_range(S, names)
-    S, notes = with_definiteness(to_correlation(S) if statistic.name == "correlation" else S, statistic.repair)
-    notes += ["A covariance matrix is used as it stands, so ddof has no effect."] * bool(statistic.ddof)
-    return Dataset(outline.family, Sample(names, n, (S,)), columns, statistic, notes=(*matrix.notes, *notes))
+    sample = Sample(names, n, (to_correlation(S) if statistic.name == "correlation" else S,))
+    notes = matrix.notes
+    if statistic.ddof:
+        notes += ("A covariance matrix is used as it stands, so ddof has no effect.",)
+    return Dataset(outline.family, sample, columns, statistic, notes=notes).examined()

@@ -10,11 +10,12 @@ import numpy as np
 from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Data
 from posdsl.compiler.families.base import CONTINUOUS
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Sample
 from posdsl.compiler.forms.spaces import Level, label
 from posdsl.compiler.language.program import Outline
 from posdsl.compiler.language.statements import declared_levels
-from posdsl.data import coding
+from posdsl.data import codes, coding, identifiers
 from posdsl.data.dataset import Dataset, Rows
 from posdsl.data.sizes import check_size
 from posdsl.grammar.diagnostics import DataError, PosdslError, SpecError, listing, spell, suggest
@@ -24,13 +25,13 @@ from posdsl.runtime.progress import notices
 Orders = Mapping[str, Sequence[Level]]
 
 _COUNTS = ("count", "counts", "freq", "frequency")
-_FEWEST_NUMBERED = 12  # rows, before a column that counts them is taken for row numbers
 
 
 def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
     is_continuous, special = outline.family.has(CONTINUOUS), _special_column(outline, table, data)
     columns = [name for name in table.names if name != special]
     orders = {} if is_continuous else {name: each.levels for name, each in declared_levels(outline, columns).items()}
+    turned = _heard(identifiers.orientation(table))
     names, notes = _choose_variables(outline, table, special, orders)
     if not is_continuous and special is None:
         notes += _heard(_counts_as_variables(names))
@@ -39,10 +40,11 @@ def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
         sample, rows = _continuous_rows(outline, table, names)
     else:
         sample, rows = _discrete_rows(outline, table, names, special, orders)
+    notes += _heard(codes.warning(_suspects(table, sample, rows, orders)))
     rows, remarks = _without_missing(table, (*names, outline.groups or ""), rows, data.missing)
     if rows.counts is not None and not rows.counts.any():
         raise DataError("all the counts are zero", advice=f"Check the column {special}.", place=table.origin)
-    notes = [*table.notes, *notes, *_heard(remarks + _lone_rows(sample, rows))]
+    notes = [*table.notes, *turned, *notes, *_heard(remarks + _lone_rows(sample, rows))]
     return Dataset(outline.family, sample, table.names, outline.statistic, data.centre, notes=(*notes,)).with_rows(rows)
 
 
@@ -51,6 +53,24 @@ def _heard(notes: list[str]) -> list[str]:
     for note in notes:
         notices.info("%s", note)
     return notes
+
+
+def _suspects(table: Table, sample: Sample, rows: Rows, orders: Orders) -> codes.Suspects:
+    names = sample.variables
+    found = {} if sample.levels else codes.in_numbers(rows.values, names)
+    for j, name in enumerate(names):
+        labels = table.value_labels(name)
+        if name in orders or not (labels or (sample.levels and len(sample.levels[j]) > 2)):
+            continue
+        if labels:
+            found[name] = codes.in_labelled(table.numbers([name])[:, 0], labels)
+        else:
+            seen = rows.values[:, j] >= 0
+            weights = None if rows.counts is None else rows.counts[seen]
+            found[name] = codes.in_levels(
+                sample.levels[j], np.bincount(rows.values[seen, j], weights, len(sample.levels[j]))
+            )
+    return found
 
 
 def _counts_as_variables(names: Sequence[str]) -> list[str]:
@@ -100,12 +120,13 @@ def _choose_variables(
     is_continuous = outline.family.has(CONTINUOUS)
     columns = [name for name in table.names if name != special]
     words = [name for name in columns if name in table.textual]
-    if not is_continuous:
-        words = [name for name in words if not coding.has_known_order(table, name, orders.get(name))]
-    serials = [name for name in columns[:3] if len(columns) > 1 and name not in orders and _counts_rows(table, name)]
+    if not is_continuous or outline.statistic.takes_words:
+        words = [name for name in words if not coding.has_known_order(table.lenient(), name, orders.get(name))]
+    leading = [name for name in columns[:3] if len(columns) > 1 and name not in orders and not table.is_turned]
+    serials = [name for name in leading if identifiers.counts_rows(table, name)]
     skipped = {*words, *(() if is_continuous else serials)}
-    names = outline.variables(table.names, usable := [name for name in columns if name not in skipped])
-    if not (names := names or tuple(usable)):
+    usable = [name for name in columns if name not in skipped]
+    if not (names := _named_variables(outline, table, usable) or tuple(usable)):
         advice = "Check the separator and the decimal mark." if is_continuous else "Order words with levels(...)."
         raise DataError("no column can be a variable: they all hold text", advice=advice, place=table.origin)
     if special in names:
@@ -115,9 +136,13 @@ def _choose_variables(
         raise SpecError(cause, outline.program.span("variables"), "Take it out of this list.")
     if is_continuous:
         _refuse_matrix(table, usable)
-    if not (words or serials) or listed_variables(outline) is not None:
+    keys = [name for name in names if name not in orders and identifiers.identifies_rows(table, name)]
+    if not (words or serials or keys) or listed_variables(outline) is not None:
         return names, []
     notes = []
+    for name in (spell(name) for name in keys if name not in serials):
+        advice = f"To leave it out, write: variables all - [{name}]"
+        notes += _heard([f"The column {name} looks like an identifier, and was modelled. {advice}"])
     if unnamed := [spell(name) for name in words if name not in names]:
         advice = " Declare levels(...) to use words." * (not is_continuous)
         notes.append(f"Skipped for holding no numbers: {listing(unnamed)}.{advice}")
@@ -127,11 +152,14 @@ def _choose_variables(
     return names, notes
 
 
-def _counts_rows(table: Table, name: str) -> bool:
+def _named_variables(outline: Outline, table: Table, usable: Sequence[str]) -> tuple[str, ...] | None:
     try:
-        return table.rows >= _FEWEST_NUMBERED and bool((np.diff(table.numbers([name])[:, 0]) == 1).all())
-    except DataError:
-        return False
+        return outline.variables(table.names, usable)
+    except SpecError as error:
+        listed = listed_variables(outline) or ()
+        if set(listed) & set(table.row_labels) and set(listed).isdisjoint(table.names):
+            error.advice = f"Names from this list are in the first column of the data. {identifiers.TRANSPOSE}"
+        raise
 
 
 def _refuse_matrix(table: Table, usable: Sequence[str]) -> None:
@@ -151,16 +179,32 @@ def _refuse_matrix(table: Table, usable: Sequence[str]) -> None:
 
 def _continuous_rows(outline: Outline, table: Table, names: tuple[str, ...]) -> tuple[Sample, Rows]:
     if outline.groups is None:
-        return Sample(names, 0), Rows(table.numbers(names))
-    codes, values = table.categories(outline.groups)
+        return Sample(names, 0), Rows(_numbers(outline, table, names))
+    members, values = table.categories(outline.groups)
     if not 0 < len(values) <= limits.MOST_GROUPS:
         cause = f"{spell(outline.groups)} has {len(values):,} values, and the limit is {limits.MOST_GROUPS} groups"
         advice = "Name the column that says which sample each row is from."
         raise DataError(cause if values else "this column is empty", outline.program.span("groups"), advice)
     check_size(outline, len(names), len(values))
     order = sorted(range(len(values)), key=lambda g: (isinstance(values[g], str), values[g]))
-    sample = Sample(names, 0, groups=tuple(label(values[g]) for g in order))
-    return sample, Rows(table.numbers(names), groups=np.append(np.argsort(order), -1)[codes])
+    sample = Sample(
+        names, 0, groups=tuple(map(label, coding.labelled(table, outline.groups, (*(values[g] for g in order),))))
+    )
+    return sample, Rows(_numbers(outline, table, names), groups=np.append(np.argsort(order), -1)[members])
+
+
+def _numbers(outline: Outline, table: Table, names: tuple[str, ...]) -> Array:
+    """Where the statistic needs only the order of the answers, those in words count by their ranks."""
+    if not outline.statistic.takes_words or table.textual.isdisjoint(names):
+        return table.numbers(names)
+    values = np.empty((table.rows, len(names)))
+    for j, name in enumerate(names):
+        if name in table.textual and coding.has_known_order(table, name, None):
+            ranks = coding.code(table, name, None, False)[0]
+            values[:, j] = np.where(ranks < 0, np.nan, ranks)
+        else:
+            values[:, j] = table.numbers([name])[:, 0]
+    return values
 
 
 def _discrete_rows(

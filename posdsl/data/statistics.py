@@ -11,16 +11,22 @@ from posdsl.compiler.builtins.directives import Statistic
 from posdsl.compiler.families.gaussian.existence import REPAIR, is_regular
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.graphs import to_correlation
-from posdsl.grammar.diagnostics import DataError, NoEstimateError, listing, spell
+from posdsl.data.polychoric import polychoric
+from posdsl.grammar.diagnostics import DataError, NoEstimateError, counted, listing, spell
 
 _CELLS = 4_000_000  # centred at a time
 _WIDEST = 1e60  # variances whose fourth powers are still floating-point numbers
+_FEWEST_ROWS = 4  # of a group; with fewer, a constant column says more about the group than about the column
 _REPAIRED = 1e-4  # the smallest eigenvalue of a repaired correlation matrix
 
 
-def statistic_of(rows: Array, statistic: Statistic, centre: bool, names: Sequence[str]) -> Array:
+def statistic_of(
+    rows: Array, statistic: Statistic, centre: bool, names: Sequence[str], is_group: bool = False
+) -> tuple[Array, list[str]]:
+    """S, and notes on it."""
     if len(rows) <= statistic.ddof:
         raise DataError(f"{len(rows)} rows are too few for ddof = {statistic.ddof}", advice="Lower ddof.")
+    centre = centre or statistic.name == "polychoric"  # the thresholds set the location
     gaps = np.isnan(rows)
     if incomplete := bool(gaps.any()):
         _require_overlap(gaps, names, max(2, statistic.ddof + 1))
@@ -29,26 +35,51 @@ def statistic_of(rows: Array, statistic: Statistic, centre: bool, names: Sequenc
             S, R = _pairwise(rows, gaps, centre, statistic.ddof)
         else:
             S = _scatter(rows, centre) / (len(rows) - statistic.ddof)
-    if statistic.name in ("covariance", "correlation"):
+    if statistic.is_moment:
         check_range(S, names)
         if statistic.name == "covariance":
-            return S
+            return S, []
     if constant := [spell(name) for name, variance in zip(names, S.diagonal(), strict=True) if variance == 0]:
-        cause = f"the estimate does not exist: {listing(constant)} {'is' if len(constant) == 1 else 'are'} constant"
-        advice = f"A constant has no correlations. Write: variables all - [{', '.join(constant)}]"
-        raise NoEstimateError(cause, advice=advice)
+        raise _constant(constant, len(names), len(rows), is_group)
+    notes: list[str] = []
     if statistic.name == "kendall":
         R = np.sin(np.pi / 2 * _kendall(rows, incomplete))
     elif statistic.name == "spearman":
         R = 2 * np.sin(np.pi / 6 * _spearman(rows, incomplete))
+    elif statistic.name == "polychoric":
+        R, notes = polychoric(rows, R if incomplete else to_correlation(S), names)
     elif not incomplete:
-        return to_correlation(S)
+        return to_correlation(S), []
     np.fill_diagonal(R, 1.0)
     if np.isnan(R).any():
         i, j = np.argwhere(np.isnan(R))[0]
         cause = f"{names[i]} and {names[j]} have no correlation: one is constant where both are observed"
         raise DataError(cause, advice="Leave one of them out.")
-    return R
+    return R, notes
+
+
+def complete_pairs(rows: Array, names: Sequence[str]) -> tuple[float, list[str]]:
+    """The mean number of rows that are complete for a pair of variables, and a note with the smallest."""
+    seen = (~np.isnan(rows)).astype(float)
+    if len(names) == 1 or seen.all():
+        return float(seen[:, 0].sum()), []
+    counts = seen.T @ seen
+    mean = float(counts.sum() - counts.trace()) / (len(names) * (len(names) - 1))
+    np.fill_diagonal(counts, np.inf)
+    i, j = np.unravel_index(counts.argmin(), counts.shape)
+    least = f"{spell(names[i])} and {spell(names[j])} have the fewest, {counts[i, j]:,.0f}"
+    return mean, [f"A pair has {mean:,.1f} complete rows on average, which criteria and tests take as n; {least}."]
+
+
+def _constant(constant: Sequence[str], d: int, n: int, is_group: bool) -> NoEstimateError:
+    cause = f"the estimate does not exist: {listing(constant)} {'is' if len(constant) == 1 else 'are'} constant"
+    if is_group and (len(constant) == d or n < _FEWEST_ROWS):
+        advice = f"This group has only {counted(n, 'row')}. Correct its label, or leave it out of the data."
+    elif len(constant) == d:
+        advice = "Nothing varies in these rows. Check the step that made or filtered the data."
+    else:
+        advice = f"A constant has no correlations. Write: variables all - [{', '.join(constant)}]"
+    return NoEstimateError(cause, advice=advice)
 
 
 def check_range(S: Array, names: Sequence[str]) -> None:

@@ -55,6 +55,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1259)), "cp874", "cp932", "gb18030", "cp949", "cp950"]
+_UNLIKE_DATA = frozenset([".pos", ".json", ".py", ".r", ".md", ".html", ".png", ".svg", ".pdf"])
 _CONTROL = re.compile("[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -147,12 +148,25 @@ def _unopened(origin: str, error: Exception) -> DataError:
     if isinstance(error, FileNotFoundError):
         folder, name = os.path.split(origin)
         try:
-            near = suggest(name, os.listdir(folder or "."))
+            near = _nearest_file(name, os.listdir(folder or "."))
         except OSError:
             near = ""
         return DataError("there is no such file", advice=near or "Check the path.", place=origin)
     reason = getattr(error, "strerror", None) or error
     return DataError(f"this file cannot be read: {reason}", advice="Check the path.", place=origin)
+
+
+def _nearest_file(name: str, others: list[str]) -> str:
+    """A file of the same kind, so that a spec is not offered for a table. A suffix in common is no likeness."""
+    stem, suffix = os.path.splitext(name.lower())
+    kind = _UNLIKE_DATA.intersection([suffix])
+    alike = []
+    for other in others:
+        other_stem, other_suffix = os.path.splitext(other.lower())
+        is_same_kind = _UNLIKE_DATA.intersection([other_suffix]) == kind or (not suffix and other_stem == stem)
+        if is_same_kind and suggest(stem, [other_stem]):
+            alike.append(other)
+    return suggest(name, alike)
 
 
 def _bare_utf16(content: bytes) -> str | None:

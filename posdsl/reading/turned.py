@@ -88,6 +88,7 @@ def turned_array(opened: Source, names: Sequence[str] | None, options: Options) 
         column = source.iloc[:, :1] if is_frame else source[:, :1]
         found = [clean(row[0]) for row in text_rows(column, len(source))]
     kept, notes = _observations(header, head, start, options.na, origin)
+    notes += (f"By transpose = true, each of the {len(source):,} rows of {origin} is a variable.",)
     values = source.iloc[:, kept].T if is_frame else source[:, kept].T
     block = replace(to_block(values, origin, options.na), place=TurnedPlaces(ArrayPlaces(origin), kept))
     return _table(origin, block, found, names, notes)
