@@ -9,7 +9,7 @@ from __future__ import annotations
 import difflib
 import re
 import unicodedata
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from itertools import islice
 
 from posdsl.grammar import syntax
@@ -44,7 +44,7 @@ class _Mended(Source):
     written: list[str] = field(default_factory=list, repr=False)
 
     @property
-    def lines(self) -> list[str]:  # type: ignore[override]
+    def lines(self) -> list[str]:
         return self.written
 
 
@@ -94,8 +94,9 @@ def block_end(code: str, start: int) -> int | None:
 
 
 def _attempt(source: Source, text: str) -> tuple[syntax.Node, ...] | SpecError:
+    own = {member.name: getattr(source, member.name) for member in fields(Source)}
     try:
-        return parse(_Mended(source.name, text, source.folder, source.included, source.lines))
+        return parse(source if text is source.text else _Mended(**own | {"text": text}, written=source.lines))
     except SpecError as error:
         return error
 

@@ -5,11 +5,16 @@ from __future__ import annotations
 import inspect
 import math
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any
 
 from posdsl.compiler.builtins import BUILTINS
-from posdsl.compiler.language.registry import CRITERIA, DATA, FAMILIES, STATISTICS, Builtin, Registry
-from posdsl.grammar.diagnostics import listing
+from posdsl.compiler.families.catalogue import FAMILIES
+from posdsl.compiler.language.includes import LIBRARY, library_path
+from posdsl.compiler.language.registry import CRITERIA, DATA, STATISTICS, Builtin, Registry
+from posdsl.grammar import syntax
+from posdsl.grammar.diagnostics import Source, Span, listing
+from posdsl.grammar.parser import parse
 
 # The tables whose names have a meaning only after a certain word.
 AFTER: dict[str, Registry] = {"data": DATA, "statistic": STATISTICS, "by": CRITERIA}
@@ -25,7 +30,10 @@ _STATEMENTS = {
     "let": ("let NAME = EXPR", "Names any value."),
     "penalty": ("penalty EXPR", "Adds one convex number to the objective of step 1."),
     "select": ("select NAME in GRID by CRITERION", "Chooses a param. Without `in GRID`, the data give the grid."),
-    "for": ("for NAME in ITEMS { ... }", "Repeats a block for each member of a list or each entry of a set."),
+    "for": (
+        "for NAME in ITEMS { ... }",
+        "Repeats a block for each member of a list or each entry of a set. `for [a, b] in G` names both ends.",
+    ),
     "define": ("define NAME(a, b = 1) { ... }", "Names a block of constraints and penalties."),
 }
 
@@ -55,7 +63,7 @@ class Topic:
 
 def builtin_topics() -> list[Topic]:
     """In the order of their definitions. A topic's group is the module that defines it, or the table that holds it."""
-    topics = [_topic(each, each.function.__module__.rpartition(".")[2], "") for each in BUILTINS.values()]
+    topics = [_topic(each, _home(each), "") for each in BUILTINS.values()]
     for after, table in AFTER.items():
         group = {"data": "sources", "statistic": "statistics", "by": "criteria"}[after]
         topics += [_topic(each, group, after) for each in table.values()]
@@ -64,10 +72,12 @@ def builtin_topics() -> list[Topic]:
 
 def family_topics() -> list[Topic]:
     topics = []
-    for name in FAMILIES:
+    for name, family in FAMILIES.items():
         own = [each.name for each in BUILTINS.values() if name in each.families and _is_limited(each)]
-        meaning = f"Beside the built-ins that every family has, it has {listing((f'`{n}`' for n in own), 100)}."
-        topics.append(Topic(name, f"family {name}", meaning if own else "A family.", "family", "family"))
+        meaning = _first_paragraph(type(family))
+        if own:
+            meaning += f" Beside the built-ins that every family has, it has {listing((f'`{n}`' for n in own), 100)}."
+        topics.append(Topic(name, f"family {name}", meaning.strip(), "family", "family"))
     return topics
 
 
@@ -75,15 +85,41 @@ def statement_topics() -> list[Topic]:
     return [Topic(name, form, meaning, "statements") for name, (form, meaning) in _STATEMENTS.items()]
 
 
+def library_topics() -> list[Topic]:
+    topics = []
+    for each in parse(Source(LIBRARY, library_path().read_text(encoding="utf-8"))):
+        if isinstance(each, syntax.Definition):
+            meaning = " ".join(line.lstrip("# ") for line in comments_above(each.span))
+            signature = each.span.text.removeprefix("define ")
+            topics.append(Topic(each.name.text, signature, f'{meaning} It needs `include "{LIBRARY}"`.', "library"))
+    return topics
+
+
 def all_topics() -> list[Topic]:
-    return [*statement_topics(), *family_topics(), *builtin_topics()]
+    return [*statement_topics(), *family_topics(), *builtin_topics(), *library_topics()]
+
+
+def comments_above(span: Span) -> list[str]:
+    """The lines of comment that stand directly above a statement, which document it."""
+    above = reversed(span.source.lines[: span.line - 1])
+    return list(takewhile(lambda line: line.lstrip().startswith("#"), above))[::-1]
 
 
 def _topic(builtin: Builtin, group: str, after: str) -> Topic:
-    meaning = " ".join(inspect.cleandoc(builtin.function.__doc__ or "").partition("\n\n")[0].split())
     families = tuple(builtin.families) if _is_limited(builtin) else ()
-    arguments = tuple(parameter.name for parameter in builtin.named)
-    return Topic(builtin.name, _signature(builtin), meaning, group, after, families, arguments)
+    arguments = tuple(builtin.names)
+    return Topic(
+        builtin.name, _signature(builtin), _first_paragraph(builtin.function), group, after, families, arguments
+    )
+
+
+def _home(builtin: Builtin) -> str:
+    """The last part of its module's name; for the `builtins` of a family, the family's folder."""
+    return builtin.function.__module__.removesuffix(".builtins").rpartition(".")[2]
+
+
+def _first_paragraph(documented: object) -> str:
+    return " ".join(inspect.cleandoc(documented.__doc__ or "").partition("\n\n")[0].split())
 
 
 def _is_limited(builtin: Builtin) -> bool:

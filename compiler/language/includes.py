@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Sequence
+from importlib import import_module
 from pathlib import Path
 
 from posdsl.compiler import limits
@@ -12,6 +13,13 @@ from posdsl.compiler.language.faults import at_statement
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import PosdslError, Source, SpecError
 from posdsl.grammar.parser import parse
+
+# `include` finds the library under this name, unless the spec has such a file of its own.
+LIBRARY = "posdsl/library.pos"
+
+
+def library_path() -> Path:
+    return Path(str(import_module("posdsl").__file__)).resolve().with_name("library.pos")
 
 
 class Includes:
@@ -53,6 +61,8 @@ class Includes:
         if not isinstance(line.value, syntax.String):
             raise SpecError("expected a path in quotes here", line.value.span, 'Write include "library.pos".')
         path = Context(self.files, line.span, folder=line.span.source.folder).path(line.value.text)
+        if line.value.text == LIBRARY and not os.path.exists(path):
+            path = library_path()
         key = Path(os.path.realpath(path))
         if key in open_paths:
             circle = " -> ".join(p.name for p in [*open_paths[open_paths.index(key) :], key])
@@ -60,4 +70,6 @@ class Includes:
         if len(open_paths) > limits.MOST_DEPTH:
             cause = f"includes are nested more than {limits.MOST_DEPTH} deep, which is the limit"
             raise SpecError(cause, advice="Include the files side by side.")
-        return None if key in self._seen else Source(str(path), self.files.text(path), path.parent, included=True)
+        if key in self._seen:
+            return None
+        return Source(str(path), self.files.text(path), path.parent, included=True, is_library=key == library_path())

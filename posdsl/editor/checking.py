@@ -10,10 +10,12 @@ from __future__ import annotations
 import difflib
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from posdsl.compiler.builtins import BUILTINS
+from posdsl.compiler.families.catalogue import FAMILIES
 from posdsl.compiler.language.arguments import CONVERTERS
 from posdsl.compiler.language.program import Outline, Program, read_outline
 from posdsl.compiler.language.structure import check_blocks
@@ -194,7 +196,7 @@ class _Search:
             name = statement.words[0].text if statement.words and not statement.keyword else ""
         else:
             name = syntax.as_call(statement.value)[0] if isinstance(statement, syntax.Requirement) else ""
-        return any(meant in DECLARATIONS for meant in difflib.get_close_matches(name[:100], BUILTINS, n=1))
+        return _changes_the_rest(name[:100])
 
     def _lists_variables(self, statements: tuple[syntax.Node, ...]) -> bool:
         try:
@@ -242,6 +244,13 @@ def _reads_parameter(placed: Placed, span: Span) -> bool:
     )
 
 
+@lru_cache(maxsize=1000)
+def _changes_the_rest(name: str) -> bool:
+    """Whether the nearest built-in is a declaration, or turns some family into one of its variants."""
+    builtin = "".join(difflib.get_close_matches(name, BUILTINS, n=1))
+    return builtin in DECLARATIONS or any(each.stated(builtin.__eq__) is not each for each in FAMILIES.values())
+
+
 def _keyword(statement: syntax.Node) -> str:
     return statement.keyword if isinstance(statement, syntax.Directive | Broken) else ""
 
@@ -275,6 +284,6 @@ def _unevaluated(call: syntax.Call) -> Iterator[syntax.Node]:
         if isinstance(argument, syntax.Keyword):
             matching = [parameter for parameter in parameters if parameter.name == argument.name]
         else:
-            matching = parameters[k : k + 1] or parameters[-1:]
+            matching = [each for each in parameters if each.kind is not each.KEYWORD_ONLY][: k + 1][-1:]
         if not matching or matching[0].annotation.removesuffix(" | None") not in CONVERTERS:
             yield argument

@@ -10,10 +10,17 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from posdsl.compiler.builtins.directives import Data
-from posdsl.compiler.language.documentation import AFTER, Topic, builtin_topics, family_topics, statement_topics
+from posdsl.compiler.language.documentation import (
+    AFTER,
+    Topic,
+    builtin_topics,
+    comments_above,
+    family_topics,
+    statement_topics,
+)
 from posdsl.compiler.language.program import Program, read_outline
 from posdsl.data.loading import listed_variables
-from posdsl.editor.draft import Block, Defining, Draft, defined_name, local_names, mentions
+from posdsl.editor.draft import Block, Defining, Draft, define, defined_name, local_names, mentions
 from posdsl.editor.glimpses import glimpse
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import PosdslError, Source, Span, spell
@@ -96,7 +103,7 @@ class Cursor:
         for node in syntax.descend(*([lines["data"]] if "data" in lines else [])):
             if isinstance(node, syntax.String) and not data:
                 data = Data(path=node.span.source.folder / node.text)
-        needed = {lines[keyword] for keyword in ("family", "data", "variables") if keyword in lines}
+        needed: set[syntax.Node] = {lines[keyword] for keyword in ("family", "data", "variables") if keyword in lines}
         wanted = {name.text for line in needed for name in mentions(line)}
         for statement in reversed(self.draft.tree):
             if isinstance(statement, syntax.Binding) and statement.name.text in wanted:
@@ -116,26 +123,28 @@ class Cursor:
         names: dict[str, Defining] = {}
         statements = self.draft.tree
         while statements:
-            block = None
+            own: dict[str, Defining] = {}
+            around = None
             for statement in statements:
                 if [(span.line, span.column) for span in self.draft.route_to(statement.span)] > here:
                     break
-                block = None
-                if not self._is_within(statement):
-                    if name := defined_name(statement):
-                        names[name.text] = Defining(name.span, statement)
-                    continue
-                if (name := defined_name(statement)) and self._is_at(name.span):
-                    names[name.text] = Defining(name.span, statement)
-                if isinstance(statement, Block):
-                    is_in_items = isinstance(statement, syntax.Loop) and self._is_over(statement.items.span)
-                    names |= {} if is_in_items else local_names(statement)
-                    block = statement
+                if self._is_within(statement):
+                    around = statement
                     break
-                if isinstance(statement, Broken):
-                    names |= self._header_names(statement)
-            statements = block.body if block else ()
+                define(own, statement)
+            names |= own | (self._names_within(around) if around else {})
+            statements = around.body if isinstance(around, Block) else ()
         return names
+
+    def _names_within(self, statement: syntax.Node) -> dict[str, Defining]:
+        """Those that the statement at the cursor defines, where they can be seen."""
+        if (name := defined_name(statement)) and self._is_at(name.span):
+            return {name.text: Defining(name.span, statement)}
+        if isinstance(statement, syntax.Loop) and self._is_over(statement.items.span):
+            return {}
+        if isinstance(statement, Broken):
+            return self._header_names(statement)
+        return local_names(statement) if isinstance(statement, Block) else {}
 
     def _offers(self) -> Iterator[Offer]:
         family = self._family()
@@ -241,8 +250,6 @@ def _markdown(topic: Topic) -> str:
 
 def _quoted(statement: syntax.Node) -> str:
     """A statement's own lines, under the comments that stand directly above it."""
-    span, lines = statement.span, statement.span.source.lines
-    first = span.line - 1
-    while first > max(0, span.line - _LINES_SHOWN) and lines[first - 1].lstrip().startswith("#"):
-        first -= 1
-    return "\n".join(line.strip()[:200] for line in lines[first : span.end_line][:_LINES_SHOWN])
+    span = statement.span
+    lines = [*comments_above(span), *span.source.lines[span.line - 1 : span.end_line]]
+    return "\n".join(line.strip()[:200] for line in lines[:_LINES_SHOWN])

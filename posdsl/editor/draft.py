@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import ChainMap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import fields
 from typing import NamedTuple
 
@@ -64,8 +64,13 @@ def walk(
         yield Placed(statement, blocks, names)
         if isinstance(statement, Block):
             yield from walk(statement.body, (*blocks, statement), names.new_child(local_names(statement)))
-        if name := defined_name(statement):
-            names.maps[0].setdefault(name.text, Defining(name.span, statement))
+        define(names.maps[0], statement)
+
+
+def define(names: MutableMapping[str, Defining], statement: syntax.Node) -> None:
+    """Enter what a statement defines in its block. The first definition stands, unless it is the library's."""
+    if (name := defined_name(statement)) and (name.text not in names or names[name.text].span.source.is_library):
+        names[name.text] = Defining(name.span, statement)
 
 
 def defined_name(statement: syntax.Node) -> syntax.Name | None:
@@ -74,12 +79,8 @@ def defined_name(statement: syntax.Node) -> syntax.Name | None:
 
 def local_names(block: Block) -> dict[str, Defining]:
     """The variables of a loop, or the parameters of a definition."""
-    if isinstance(block, syntax.Loop):
-        nodes = list(syntax.descend(*_children(block, "items", "body")))
-    else:
-        nodes = list(block.parameters)
     found = {}
-    for node in nodes:
+    for node in block.names if isinstance(block, syntax.Loop) else block.parameters:
         if isinstance(node, syntax.Name | syntax.Keyword):
             name, span = node.text if isinstance(node, syntax.Name) else node.name, node.span
             found[name] = Defining(span._replace(end_line=span.line, end_column=span.column + len(name)), block)
@@ -107,7 +108,7 @@ def holds(outer: Span, inner: Span) -> bool:
     return is_between and outer.source.name == inner.source.name
 
 
-def _children(node: syntax.Node, *without: str) -> list[syntax.Node]:
-    values = [getattr(node, member.name) for member in fields(node)[1:] if member.name not in without]
+def _children(node: syntax.Node) -> list[syntax.Node]:
+    values = [getattr(node, member.name) for member in fields(node)[1:]]
     parts = (part for value in values for part in (value if isinstance(value, tuple) else [value]))
     return [part for part in parts if isinstance(part, syntax.Node)]

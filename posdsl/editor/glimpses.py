@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 
 from posdsl import reading
-from posdsl.compiler.builtins import BUILTINS
 from posdsl.compiler.builtins.directives import Data
+from posdsl.compiler.families.base import DISCRETE
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.language.faults import at_statement
 from posdsl.compiler.language.program import Outline
@@ -200,7 +200,7 @@ def _stand_in(outline: Outline, data: Data, table: reading.Table) -> Dataset:
 
 def _is_answer(outline: Outline, table: reading.Table, name: str) -> bool:
     """Whether a column of text is one that the family can use."""
-    if outline.family not in BUILTINS["levels"].families:
+    if not outline.family.has(DISCRETE):
         return False
     declared = declared_levels(outline, table.names).get(name)
     return coding.has_known_order(table, name, declared.levels if declared else None)

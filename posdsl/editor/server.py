@@ -52,9 +52,7 @@ class Server(LanguageServer):
         return os.path.join(self.workspace.root_path or os.getcwd(), re.sub(r"\W", "-", uri))
 
     def uri(self, path: str) -> str:
-        known = (
-            uri for uri in self.documents if os.path.realpath(self.path(uri)) == os.path.realpath(path)
-        )
+        known = (uri for uri in self.documents if os.path.realpath(self.path(uri)) == os.path.realpath(path))
         return next(known, None) or uris.from_fs_path(os.path.abspath(path)) or path
 
     def text(self, uri: str) -> str:

@@ -20,10 +20,10 @@ def step_labels(draft: Draft, job: Job) -> dict[Span, str]:
     """For each statement with terms in the plan, each loop or call that reaches one, and each include of those."""
     steps = planned_steps(job, job.plan())
     labels = {
-        step.number: f"step {step.number}: {next(route(step, job.settings.solvers(step))).name}" for step in steps
+        step.number: f"step {step.number}: {next(route(step, job.settings.backends(step))).name}" for step in steps
     }
     statements = job.outline.program.statements
-    callees = {
+    callees: dict[syntax.Node, syntax.Node] = {
         statement: found.statement
         for statement, _, names in walk(statements)
         if isinstance(statement, syntax.Requirement)

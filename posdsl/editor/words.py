@@ -18,7 +18,7 @@ OPERATOR = r"[^\w\s]"  # every other sign, so a new operator needs no change her
 def rules() -> list[tuple[str, tuple[str, ...]]]:
     """Patterns in the order in which they are tried, each with the role of each of its groups."""
     start, topics = r"(?:^|(?<=\{))([ \t]*)", [*family_topics(), *builtin_topics()]
-    found = [(f"({COMMENT})", ("comment",)), (f"({STRING})", ("string",))]
+    found: list[tuple[str, tuple[str, ...]]] = [(f"({COMMENT})", ("comment",)), (f"({STRING})", ("string",))]
     for after in dict.fromkeys(topic.after for topic in topics if topic.after):
         words = _any_of(topic.name for topic in topics if topic.after == after)
         opening = start if after in KEYWORDS else r"([ \t]+)"
