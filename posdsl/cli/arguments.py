@@ -9,6 +9,7 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 from posdsl.grammar.diagnostics import PosdslError
 from posdsl.version import __version__
@@ -66,7 +67,8 @@ def _parser() -> argparse.ArgumentParser:
         "--plot-kind", choices=("network", "matrix", "path"), default="network", help="default %(default)s"
     )
 
-    command("check", "compile specs without solving", json=False).add_argument("specs", metavar="SPEC", nargs="+")
+    check = command("check", "compile specs without solving, and report every error", json=False)
+    check.add_argument("specs", metavar="SPEC", nargs="+")
     explain = command("explain", "show the plan: each step as mathematics, and its backend", "spec", json=False)
     explain.add_argument("--backend", metavar="NAME")
 
@@ -94,6 +96,11 @@ def _parser() -> argparse.ArgumentParser:
     resampling(bootstrap, 200)
     bootstrap.add_argument("--level", type=float, default=0.95, help="of the intervals; default %(default)s")
     bootstrap.add_argument("--out", metavar="FILE", help="write the whole table as CSV")
+
+    topics = commands.add_parser("help", help="describe a built-in or a statement of the language", allow_abbrev=False)
+    topics.add_argument("name", metavar="NAME", nargs="?", help="without one, list the names")
+    server = commands.add_parser("lsp", help="serve an editor on standard input and output", allow_abbrev=False)
+    server.add_argument("--stdio", action="store_true", help=argparse.SUPPRESS)  # some editors always add this
     return parser
 
 
@@ -103,9 +110,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # a name in any script must not fail on a narrow console
             stream.reconfigure(errors="backslashreplace")
     try:
-        from posdsl.cli import commands
-
-        status = getattr(commands, options.command)(options)
+        home = "editor_commands" if options.command in ("check", "help", "lsp") else "commands"
+        status = getattr(import_module(f"posdsl.cli.{home}"), options.command)(options)
         sys.stdout.flush()
         return status
     except PosdslError as error:

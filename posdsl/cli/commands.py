@@ -12,7 +12,7 @@ from typing import Any
 
 from posdsl import plots
 from posdsl.grammar import syntax
-from posdsl.grammar.diagnostics import DataError, LibraryError, PosdslError, SpecError
+from posdsl.grammar.diagnostics import DataError, SpecError
 from posdsl.io.tables import check_compression, print_table, save_table
 from posdsl.io.writing import check_writable, replacing
 from posdsl.model import Model
@@ -91,19 +91,6 @@ def fit(options: Namespace) -> int:
     _print_notes(result.notes, said)
     print(text)
     return 0
-
-
-def check(options: Namespace) -> int:
-    status = 0
-    for spec in options.specs:
-        try:
-            print(f"{spec}: ok: {Model.load(spec).check(**_given(options))}")
-        except LibraryError as library:
-            print(f"{spec}: ok: {library.cause}")
-        except PosdslError as error:
-            print(error, file=sys.stderr)
-            status = min(status or error.exit_code, error.exit_code)
-    return status
 
 
 def explain(options: Namespace) -> int:
