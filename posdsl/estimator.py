@@ -177,7 +177,8 @@ class SpecEstimator(BaseEstimator):
         # The rows may be a view of X, which the caller is free to change.
         self._dataset = replace(fit.job.dataset, rows=copy.deepcopy(fit.job.dataset.rows))
         self._data, self._group_column = model._outline.data or Data(), model._outline.groups
-        table = read_table(X, loading.listed_variables(model._outline))
+        self._options = loading.reading_options(model._outline, self._data)
+        table = read_table(X, loading.listed_variables(model._outline), self._options)
         self._columns, self.n_features_in_ = table.names, np.shape(X)[1] if np.ndim(X) == 2 else len(table.names)
         if table.named:
             self.feature_names_in_ = np.array(table.names, dtype=object)
@@ -196,12 +197,12 @@ class SpecEstimator(BaseEstimator):
 
     def _table(self, X: Any) -> Table:
         """Columns are matched by name where both sides have the names, and otherwise by position."""
-        table, columns = read_table(X, self._columns), self._columns
+        table, columns = read_table(X, self._columns, self._options), self._columns
         if table.named and not hasattr(self, "feature_names_in_") and hasattr(X, "columns"):
             if set(self._dataset.sample.variables) <= set(table.names):
                 return table
             unnamed = X.set_axis(range(X.shape[1]), axis=1) if hasattr(X, "set_axis") else np.asarray(X)
-            table = read_table(unnamed, columns)
+            table = read_table(unnamed, columns, self._options)
         if not table.named and len(table.names) != len(columns):
             cause = f"X has {len(table.names)} features, but {type(self).__name__} is expecting {len(columns)} features"
             advice = f"The training data had {len(columns)} columns. Give the same ones, in the same order."
