@@ -13,7 +13,6 @@ from posdsl import reading
 from posdsl.compiler.forms.packing import Array
 from posdsl.grammar.diagnostics import DataError, listing, spell, suggest
 from posdsl.grammar.parser import MOST_CHARACTERS
-from posdsl.io.writing import replacing as replacing
 
 
 def _stamp(path: Path) -> tuple[int, int] | None:
