@@ -66,7 +66,7 @@ def check(
     while len(search.errors) <= MOST_ERRORS and search.can_go_on():
         try:
             kept = {name: value for name, value in params.items() if name not in search.lost_names()}
-            job, summary = model.compiled(search.remainder(), data, kept)
+            job = model.compiled(search.remainder(), data, kept)
             break
         except LibraryError as library:
             summary = library.cause
@@ -76,6 +76,12 @@ def check(
                 break
     if search.errors or search.unread:
         search.look_for_unknown_names(job is not None, model.columns)
+    try:
+        summary = outline_of(job) if job else summary
+    except PosdslError as error:  # no backend takes the plan, which is a fault only if the plan is the whole spec's
+        error.place = "" if error.span else draft.source.name
+        search.errors += [] if search.lost else [error]
+        job = None
     return Report(search.in_order(), summary, job, search.unread)
 
 
@@ -91,12 +97,13 @@ class _Remainder(Model):
     def columns(self) -> Collection[str] | None:
         return self._loaded.columns if self._loaded else None
 
-    def compiled(self, statements: tuple[syntax.Node, ...], data: Any, params: Mapping[str, float]) -> tuple[Job, str]:
+    def compiled(self, statements: tuple[syntax.Node, ...], data: Any, params: Mapping[str, float]) -> Job:
         check_blocks(statements)
         self._outline, self._plans = read_outline(Program(self._draft.source, statements, self._files)), {}
         with self._located():
             job = self._job(data, None, None, params, needs_data=False)
-            return job, outline_of(job)
+            job.plan()
+        return job
 
     def _dataset(self, *arguments: Any, **options: Any) -> Dataset:
         if self._loaded is None and self._load and self._outline.data:
@@ -133,6 +140,8 @@ class _Search:
             return False
         left = self.remainder()
         missing = set(_SETTING_UP) - set(map(_keyword, left))
+        if all(isinstance(each, syntax.Definition | syntax.Binding | Broken) for each in self.draft.tree):
+            return False  # a library, which has nothing to compile
         if self.lacks_include and ("family" in missing or {"data", "variables"} <= missing):
             return False
         gone = missing & {_keyword(statement) for statement in self.draft.tree if statement in self.lost}

@@ -9,7 +9,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
-from posdsl.compiler.builtins.directives import Data
 from posdsl.compiler.language.documentation import (
     AFTER,
     Topic,
@@ -99,21 +98,20 @@ class Cursor:
     def columns(self) -> tuple[str, ...]:
         """Those of the data, or else the variables that the spec lists."""
         lines = {each.keyword: each for each in reversed(self.draft.tree) if isinstance(each, syntax.Directive)}
-        data, listed = None, None
-        for node in syntax.descend(*([lines["data"]] if "data" in lines else [])):
-            if isinstance(node, syntax.String) and not data:
-                data = Data(path=node.span.source.folder / node.text)
+        nodes = syntax.descend(lines["data"]) if "data" in lines else ()
+        path = next((node.span.source.folder / node.text for node in nodes if isinstance(node, syntax.String)), None)
         needed: set[syntax.Node] = {lines[keyword] for keyword in ("family", "data", "variables") if keyword in lines}
         wanted = {name.text for line in needed for name in mentions(line)}
         for statement in reversed(self.draft.tree):
             if isinstance(statement, syntax.Binding) and statement.name.text in wanted:
                 needed.add(statement)
                 wanted |= {name.text for name in mentions(statement)}
+        outline, listed = None, None
         with suppress(PosdslError):  # the path alone then has to do
             statements = tuple(each for each in self.draft.tree if each in needed)
             outline = read_outline(Program(self.draft.source, statements, self.draft.files))
-            data, listed = outline.data, listed_variables(outline)
-        table = glimpse(data, listed).table if data else None
+            path, listed = outline.data.path if outline.data else None, listed_variables(outline)
+        table = glimpse(path, outline).table if path else None
         return table.names if table else listed or ()
 
     @cached_property

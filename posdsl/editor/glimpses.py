@@ -76,7 +76,7 @@ def load(outline: Outline) -> Dataset:
     try:
         if not os.path.exists(data.path) or os.path.isdir(data.path):
             return loading.load(outline, data.path, data)  # which says what is wrong
-        top = glimpse(data, loading.listed_variables(outline))
+        top = glimpse(data.path, outline)
         if top.is_whole and (top.table is None or len(top.table.names) <= MOST_VARIABLES):
             return loading.load(outline, data.path, data)
     except DataError as error:
@@ -94,40 +94,37 @@ class Glimpse:
     is_whole: bool = False
 
 
-def glimpse(data: Data, listed: tuple[str, ...] | None = None) -> Glimpse:
-    if data.path is None or not os.path.isfile(data.path):
+def glimpse(path: Path, outline: Outline | None) -> Glimpse:
+    """Without an outline, the file is read with no options."""
+    if not os.path.isfile(path):
         return Glimpse(None)
-    status = os.stat(data.path)
-    return _glimpse(data, listed, status.st_mtime_ns, status.st_size)
+    listed, options = None, reading.Options()
+    if outline and outline.data:
+        listed, options = loading.listed_variables(outline), loading.reading_options(outline, outline.data)
+    status = os.stat(path)
+    return _glimpse(path, listed, options, status.st_mtime_ns, status.st_size)
 
 
 @lru_cache(maxsize=8)
-def _glimpse(data: Data, listed: tuple[str, ...] | None, modified: int, size: int) -> Glimpse:
-    assert data.path is not None
+def _glimpse(path: Path, listed: tuple[str, ...] | None, options: reading.Options, modified: int, size: int) -> Glimpse:
+    def table(source: Any) -> reading.Table:
+        return reading.read_table(source, listed, options).lenient()
+
     is_whole = size <= TOP_BYTES
     try:
-        top, is_all = _top(data.path)
+        top, is_all = _top(path)
         is_whole = is_all and len(top) <= TOP_BYTES
         if is_all:
-            return Glimpse(_table(data.path, data, listed), is_whole)
-        if (rows := _first_rows(data.path, top)) is not None:
-            return Glimpse(None if _is_turned(data) else _table(rows, data, listed))
-        if _is_turned(data) or not _is_text(top):
-            return Glimpse(_table(data.path, data, listed) if size <= _MOST_BYTES // 2 else None)
+            return Glimpse(table(path), is_whole)
+        if not options.transpose and (rows := _first_rows(path, top)) is not None:
+            return Glimpse(table(rows))
+        if options.transpose or not _is_text(top):  # the names are not all at the top
+            return Glimpse(table(path) if size <= _MOST_BYTES // 2 else None)
         with tempfile.TemporaryDirectory() as folder:
             (copy := Path(folder, "top")).write_bytes(_whole_lines(top))
-            return Glimpse(_table(copy, data, listed))
+            return Glimpse(table(copy))
     except (DataError, OSError, EOFError, ValueError, ImportError, zlib.error, lzma.LZMAError):
         return Glimpse(None, is_whole)
-
-
-def _is_turned(data: Data) -> bool:
-    """Then the names run down the whole file."""
-    return False
-
-
-def _table(source: Any, data: Data, listed: tuple[str, ...] | None) -> reading.Table:
-    return reading.read_table(source, listed)
 
 
 def _top(path: Path) -> tuple[bytes, bool]:
@@ -190,7 +187,7 @@ def _stand_in(outline: Outline, data: Data, table: reading.Table) -> Dataset:
         span = outline.program.span("groups" if outline.groups else "data")
         raise SpecError(f"the data have no column {spell(special)}", span, advice)
     columns = [name for name in table.names if name != special]
-    usable = [name for name in columns if name not in table.textual or _is_answer(outline, table, name)]
+    usable = [name for name in columns if name not in table.textual or _may_serve(outline, table, name)]
     names = outline.variables(table.names, usable) or tuple(usable)
     if not 0 < len(names) <= MOST_VARIABLES:
         raise Unread(f"a model of {len(names):,} variables is not compiled while you type", outline.program.start)
@@ -198,8 +195,10 @@ def _stand_in(outline: Outline, data: Data, table: reading.Table) -> Dataset:
     return replace(loading.without_data(settled), columns=table.names)
 
 
-def _is_answer(outline: Outline, table: reading.Table, name: str) -> bool:
-    """Whether a column of text is one that the family can use."""
+def _may_serve(outline: Outline, table: reading.Table, name: str) -> bool:
+    """Whether a column without numbers at the top may be one that the family can use."""
+    if not table.categories(name)[1]:
+        return True
     if not outline.family.has(DISCRETE):
         return False
     declared = declared_levels(outline, table.names).get(name)
