@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from posdsl.compiler.passes.routing import (
     verdicts,
 )
 from posdsl.grammar.diagnostics import CertificateError, InfeasibleError
+from posdsl.runtime.interrupts import interruptible
 from posdsl.runtime.progress import activity, notices
 from posdsl.runtime.threads import threads_if
 
@@ -75,6 +77,7 @@ def _why_slow(step: Step, backends: list[Backend]) -> str:
     return f"Step {step.number} goes to cvxpy, which is slower: {refusal}."
 
 
+@partial(interruptible, unless=lambda step, backend, *_: not is_fallback(backend))  # cvxpy can be slow at any size
 def attempt(step: Step, backend: Backend, tolerance: float, start: Candidate | None = None) -> Estimate | None:
     """One backend's first certified answer, or its last."""
     estimate, seconds = None, 0.0

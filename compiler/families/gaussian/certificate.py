@@ -7,8 +7,8 @@ of X, entries of X are measured against sqrt(X_ii X_jj) and the gradient S - W a
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import lapack
 
+from posdsl.compiler import lapack
 from posdsl.compiler.certificate.findings import EXISTENCE, Findings, outside_domain
 from posdsl.compiler.certificate.optimality import first_order
 from posdsl.compiler.families.gaussian.existence import SINGULAR
