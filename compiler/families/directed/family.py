@@ -19,6 +19,7 @@ from posdsl.compiler.families.base import CONTINUOUS, PAIRWISE, Arrays
 from posdsl.compiler.families.directed import existence
 from posdsl.compiler.families.directed.arcs import acyclic_order, along, check_rows
 from posdsl.compiler.families.directed.certificate import check_directed
+from posdsl.compiler.families.directed.information import DirectedInformation
 from posdsl.compiler.families.directed.space import DirectedSpace
 from posdsl.compiler.families.foreign import Check, Claim
 from posdsl.compiler.families.gaussian.normal import INDEFINITE, Normal, covariance_of_member
@@ -69,6 +70,7 @@ class Directed(Normal):
     objectives: Mapping[str, str] = {CANONICAL: "tr((I - Lambda) S (I - Lambda)'), the sum of the residual variances"}
     title = "Directed Gaussian model"
     measure = "standardised coefficient"
+    information = DirectedInformation
     array_ranks: Mapping[str, int] = {"K": 2, "Sigma": 2, "Lambda": 2}
     claim_kinds = ("K", "Sigma", "Lambda")
     conventions = frozenset({"statistic"})
