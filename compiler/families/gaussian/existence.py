@@ -169,6 +169,8 @@ def explain_unbounded(step: Step, group: int, members: Array) -> NoEstimateError
         constant = [spell(sample.variables[v]) for v in np.union1d(members, np.flatnonzero(S.diagonal() <= 0))]
         reason = f"{listing(constant)} {'is' if len(constant) == 1 else 'are'} constant"
         advice = f"Leave {'it' if len(constant) == 1 else 'them'} out: variables all - [{', '.join(constant)}]"
+        if len(constant) == len(S):
+            advice = "Nothing varies in these rows. Correct them, or leave them out of the data."
     elif np.linalg.eigvalsh(graphs.to_correlation(S))[0] < -1e-9:
         reason = (
             f"the statistic is not positive semidefinite; its smallest eigenvalue is {np.linalg.eigvalsh(S)[0]:.3g}"
