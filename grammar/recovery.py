@@ -11,6 +11,7 @@ import re
 import unicodedata
 from dataclasses import dataclass, field, fields, replace
 from itertools import islice
+from typing import Any
 
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import Source, Span, SpecError
@@ -94,9 +95,9 @@ def block_end(code: str, start: int) -> int | None:
 
 
 def _attempt(source: Source, text: str) -> tuple[syntax.Node, ...] | SpecError:
-    own = {member.name: getattr(source, member.name) for member in fields(Source)}
+    own: dict[str, Any] = {member.name: getattr(source, member.name) for member in fields(Source)} | {"text": text}
     try:
-        return parse(source if text is source.text else _Mended(**own | {"text": text}, written=source.lines))
+        return parse(source if text is source.text else _Mended(**own, written=source.lines))
     except SpecError as error:
         return error
 
