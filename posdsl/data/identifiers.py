@@ -44,9 +44,10 @@ def identifies_rows(table: Table, name: str) -> bool:
 def orientation(table: Table) -> list[str]:
     """A note where the labels are those of an omics table, which has a row for each gene or taxon."""
     labels = table.row_labels
-    if table.is_turned or not table.named or len(labels) < 2:
+    if table.is_turned or not table.named:
         return []
-    is_listing = len(set(labels)) > 0.9 * len(labels) and all(is_word(cell) or cell.isdigit() for cell in labels)
+    is_listing = len(set(labels)) > max(1, 0.9 * len(labels))
+    is_listing = is_listing and all(is_word(cell) or cell.isdigit() for cell in labels)
     if names_features(table.corner) and is_listing:
         sign = f"its first column is called {quote(table.corner)}"
     elif _mostly(_FEATURE, labels):
@@ -61,7 +62,7 @@ def orientation(table: Table) -> list[str]:
 
 
 def _mostly(pattern: re.Pattern[str], names: tuple[str, ...]) -> bool:
-    return 2 * sum(bool(pattern.fullmatch(name)) for name in names[:100]) > len(names[:100])
+    return 2 * sum(bool(pattern.fullmatch(name)) for name in names[:20]) > len(names[:20])
 
 
 def _is_series(names: tuple[str, ...], rows: int) -> bool:

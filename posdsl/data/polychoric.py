@@ -41,13 +41,13 @@ def polychoric(rows: Array, pearson: Array, names: Sequence[str]) -> tuple[Array
             both = ~np.isnan(scores) & (ranks[j] >= 0)
             R[i, j] = R[j, i] = kernels.polyserial(scores[both], ranks[j, both], cuts[j], pearson[i, j])
             if abs(R[i, j]) > kernels.LARGEST - 1e-9:
-                perfect.append([i, j])
+                perfect.append([int(i), int(j)])
 
     notes = []
     if len(continuous):
         notes.append(
             f"Taken as continuous, for having more than {MOST_LEVELS} levels, and given polyserial or Pearson "
-            f"correlations: {listing(spell(names[j]) for j in continuous)}."
+            f"correlations: {listing(spell(names[j]) for j in continuous.tolist())}."
         )
     if smoothed:
         notes.append(

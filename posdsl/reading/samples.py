@@ -12,7 +12,7 @@ import numpy as np
 
 from posdsl.grammar.diagnostics import DataError
 from posdsl.reading.arrays import is_pandas, labels, open_with, text_rows, to_block
-from posdsl.reading.cells import UNSAVED, clean, is_index, is_number, number, quote, reach, unguarded
+from posdsl.reading.cells import UNSAVED, clean, is_index, is_number, names_identifiers, reach, unguarded
 from posdsl.reading.columns import Column, Floats, settle_marks, unsaved
 from posdsl.reading.grid import Grid
 from posdsl.reading.header import further_headers, has_header, is_one_short, refuse_far_row
@@ -20,13 +20,13 @@ from posdsl.reading.options import Codes, Options
 from posdsl.reading.packages import Source
 from posdsl.reading.places import ArrayPlaces, GridPlaces
 from posdsl.reading.table import Block, Table, named_table, unnamed_table
+from posdsl.reading.totals import judge_summary, names_summary
 from posdsl.reading.turned import turned_array, turned_grid
 
 _IN_MEMORY = "the data"
 _HEAD = 100  # rows of a frame that are looked at as text
 _CELLS = 200_000  # held as strings at one time
 _INDEX = re.compile(r"Unnamed: 0(\.\d+)*|__index_level_\d+__")
-_SUMMARIES = frozenset(["total", "totals", "grand total", "sum", "mean", "average"])
 
 
 def read_table(source: Any, names: Sequence[str] | None = None, options: Options | None = None) -> Table:
@@ -53,10 +53,10 @@ def _from_array(opened: Source, names: Sequence[str] | None, options: Options) -
         note = "" if origin == _IN_MEMORY else f"{origin} has no column names; they were taken to be"
         return unnamed_table(origin, block, range(source.shape[1]), names, (), note)
 
-    is_text = source.size and any(dtype.kind == "O" for dtype in source.dtypes.tolist())
-    starts_with_words = is_text and not any(map(is_number, text_rows(source, 1)[0]))
-    further = further_headers(text_rows(source, _HEAD), options.na) if starts_with_words else 0
-    block = to_block(source.iloc[further:] if further else source, origin, options.na)
+    block, further = to_block(source, origin, options.na), 0
+    starts_with_words = block.columns and not any(map(is_number, text_rows(source, 1)[0]))
+    if starts_with_words and (further := further_headers(text_rows(source, _HEAD), options.na)):
+        block = to_block(source.iloc[further:], origin, options.na)
     block = replace(block, place=ArrayPlaces(origin, further), labels=opened.labels)
     kept, notes = _named_columns(header, block, origin)
     if further:
@@ -64,6 +64,8 @@ def _from_array(opened: Source, names: Sequence[str] | None, options: Options) -
     table = named_table(origin, block, kept, notes, lambda j: f"{origin}, column {j + 1}")
     if source.index.dtype.kind == "O":
         return replace(table, corner=str(source.index.name or ""), row_labels=(*map(str, source.index[:_HEAD]),))
+    if 0 not in block.columns and not names_identifiers(header[0]):
+        return table
     return replace(table, corner=header[0], row_labels=(*map(str, source.iloc[:_HEAD, 0].tolist()),))
 
 
@@ -150,12 +152,11 @@ def _convert(grid: Grid, start: int, first: list[str], na: Codes) -> tuple[Block
     origin = grid.places.origin
     for cells, is_summary in _stretches(grid, start, first, lines):
         if is_summary:
-            said = f"{origin}: line {lines[-1]} starts with {quote(cells[0])}"
-            if set(cells[1:]) - {""} == {UNSAVED} or _sums_up(cells, pieces):
-                notes += (f"{said} and sums up the rows above it, so it was skipped.",)
+            is_skipped, note = judge_summary(f"{origin}: line {lines[-1]}", cells[0], cells, pieces)
+            notes += (note,)
+            if is_skipped:
                 lines.pop()
                 break
-            notes += (f"{said} but was read as data; delete it if it is not.",)
         pieces.append(np.array([column.convert(cells[j::width]) for j, column in enumerate(columns)]))
     values = np.empty((len(lines), width))
     end = len(lines)
@@ -165,20 +166,6 @@ def _convert(grid: Grid, start: int, first: list[str], na: Codes) -> tuple[Block
         end -= len(piece)
     notes += settle_marks(columns, origin, grid.separator)
     return Block(values, GridPlaces(grid.places, lines), dict(enumerate(columns)), na=na), grid.notes + notes
-
-
-def _sums_up(cells: list[str], pieces: list[Floats]) -> bool:
-    """Whether the numbers in a row are the totals or the means of their columns, up to rounding."""
-    row = np.array([number(cell) for cell in cells], dtype=float)
-    given = np.isfinite(row)
-    with np.errstate(all="ignore"):
-        counts = np.sum([np.isfinite(piece).sum(axis=1) for piece in pieces], axis=0)
-        totals = np.sum([np.nansum(piece, axis=1) for piece in pieces], axis=0)
-        decimals = np.array([len(re.split("[.,]", f"{cell.strip()}.")[1]) for cell in cells])
-        slack = 0.51 * 10.0**-decimals + 1e-9 * np.abs(row)
-        is_total = (np.abs(row - totals) <= slack)[given].all()
-        is_mean = (np.abs(row - totals / counts) <= slack)[given].all() and decimals[given].any()
-    return bool(given.any() and (is_total or is_mean))
 
 
 def _stretches(grid: Grid, start: int, first: list[str], lines: array[int]) -> Iterator[tuple[list[str], bool]]:
@@ -197,7 +184,7 @@ def _stretches(grid: Grid, start: int, first: list[str], lines: array[int]) -> I
             stretch = []
         lines.append(line)
         stretch += cells
-    if len(lines) > 2 and stretch[-width].strip(" :").lower() in _SUMMARIES:
+    if len(lines) > 2 and names_summary(stretch[-width]):
         if len(stretch) > width:
             yield stretch[:-width], False
         yield stretch[-width:], True

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from posdsl.grammar.diagnostics import DataError, listing, spell, suggest
-from posdsl.reading.cells import duplicate, quote
+from posdsl.reading.cells import UNSAVED, duplicate, quote
 from posdsl.reading.columns import Column, Fault, Floats, infinite
 from posdsl.reading.options import Codes
 from posdsl.reading.places import TurnedPlaces
@@ -180,7 +180,7 @@ class Table:
         advice = fault.advice
         if name in self.textual:
             advice = "This column holds text. Leave it out of the variables, or code it as numbers."
-        elif fault.row == 0 and np.isnan(self._block.values[0]).all():
+        elif fault.row == 0 and fault.text != UNSAVED and np.isnan(self._block.values[0]).all():
             advice += " If this row holds units or a second header, delete it."
         cause = f"{quote(fault.text)} in {'row' if self.is_turned else 'column'} {spell(name)} {fault.cause}"
         return DataError(cause, advice=advice, place=self.place(fault.row, name))

@@ -28,6 +28,7 @@ from posdsl.reading.options import Codes, Options
 from posdsl.reading.packages import Source
 from posdsl.reading.places import ArrayPlaces, GridPlaces, TurnedPlaces
 from posdsl.reading.table import Block, Table, named_table, unnamed_table
+from posdsl.reading.totals import judge_summary, names_summary
 
 _HEAD = 100  # rows of a frame that decide which columns are observations
 # Columns of numbers that describe a gene or a taxon, and are not measurements of it.
@@ -59,6 +60,12 @@ def turned_grid(grid: Grid, names: Sequence[str] | None, options: Options) -> Ta
         found.append(clean(cells[0]))
         columns.append(Column(options.na))
         rows.append(columns[-1].convert([cells[j] for j in kept]))
+    if len(rows) > 2 and names_summary(found[-1]):
+        last, above = [cells[j] for j in kept], np.array(rows[:-1]).T
+        is_skipped, note = judge_summary(f"{origin}: line {lines[-1]}", found[-1], last, [above])
+        notes += (note,)
+        if is_skipped:
+            del lines[-1], found[-1], columns[-1], rows[-1]
     values = np.array(rows)
     if not is_headed and options.header is None:
         refuse_far_row(options.na.blanked(values), grid.places.line(line))
@@ -137,7 +144,10 @@ def _observations(
     for j in range(start, len(header)):
         name = clean(header[j])
         is_known = _ANNOTATION.fullmatch(name) or (is_mapped and name.lower() in _POSITIONS)
-        if is_known or names_features(name) or _is_annotation(j, measured, na):
+        if names_features(name) and start and not names_identifiers(clean(header[0])) and _is_measured(head):
+            advice = "With transpose = true the names of the variables come first. Move it there."
+            raise DataError(f"the column {quote(name)} is not the first", advice=advice, place=origin)
+        if is_known or names_features(name) or names_summary(name) or _is_annotation(j, measured, na):
             dropped.append(quote(name) if name else f"column {j + 1}")
         elif name or not all(not row[j].strip() for row in head):
             kept.append(j)
@@ -146,6 +156,11 @@ def _observations(
         raise DataError("there are no columns besides the names", advice=advice, place=origin)
     note = f"{origin}: left out for describing the variables, and not being observations: {listing(dropped)}."
     return kept, (note,) if dropped else ()
+
+
+def _is_measured(rows: Sequence[Cells]) -> bool:
+    """Whether the first column holds numbers that cannot be names."""
+    return all(is_number(row[0]) for row in rows) and not _are_names([row[0] for row in rows])
 
 
 def _is_annotation(column: int, rows: Sequence[Cells], na: Codes) -> bool:

@@ -173,8 +173,9 @@ ANNOTATED = GENES.assign(taxonomy=["k__A", "k__B", "k__A"], Chr=[1, 2, 3], Start
         GENES.to_csv(header=False),
         GENES.set_axis(range(130, 100, -1), axis="columns").to_csv(),
         ANNOTATED.to_csv(),
+        pd.concat([GENES, GENES.sum().to_frame("Total").T]).assign(Total=lambda f: f.sum(axis=1)).to_csv(),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_variables_in_the_rows_of_a_file(read, text):
     table = read(text, transpose=True)
@@ -194,6 +195,8 @@ def test_faults_are_located_in_the_file_as_it_stands(read):
         table.numbers("b")
     with pytest.raises(DataError, match=r'f\.csv:6:1: two variables are called "d"'):
         table.numbers("d")
+    with pytest.raises(DataError, match='the column "gene" is not the first'):
+        read("s1,s2,gene\n1.5,2,a\n3,4,b\n", transpose=True)
 
 
 def test_the_apostrophe_that_guards_a_formula_is_dropped(read):

@@ -24,6 +24,11 @@ def test_the_content_shows_the_format(tmp_path, kind):
     assert_array_equal(table.numbers(["A", "B"]), FRAME[["A", "B"]])
 
 
+def test_a_sas_file_with_a_lettered_missing_value():
+    pytest.importorskip("pyreadstat")
+    assert_array_equal(read_table(SAVED / "items.sas7bdat.gz").numbers(["A", "B"]), FRAME[["A", "B"]])
+
+
 def test_spss_declares_missing_values_and_labels(tmp_path):
     missing, labels = {"A": [9], "B": [{"lo": -99, "hi": -90}], "ID": ["q"]}, {"A": {1: "no", 2: "yes", 9: "refused"}}
     write = pytest.importorskip("pyreadstat").write_sav

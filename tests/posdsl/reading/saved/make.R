@@ -1,4 +1,4 @@
-# Writes the R files of this folder: Rscript make.R
+# Writes the other files of this folder: Rscript make.R. It needs the package haven.
 survey <- data.frame(
   x = c(1.5, NA, 3), count = c(1L, NA, 3L), flag = c(TRUE, NA, FALSE), id = c("p", "größe", NA),
   grade = factor(c("high", "low", NA), c("low", "high"), ordered = TRUE), day = as.Date("2024-01-01") + 0:2,
@@ -16,3 +16,5 @@ helper <- function(x) x + 1
 saveRDS(survey, "survey.rds")
 saveRDS(list(1, "a"), "no_table.rds", compress = "bzip2")
 save(survey, genes, helper, file = "both.RData", compress = "xz")
+haven::write_sas(data.frame(A = c(1, 2, 9, 1), B = c(0.5, -98, haven::tagged_na("A"), 2), ID = c("p", "q", "r", "s")), "items.sas7bdat")
+system("gzip -nf items.sas7bdat")
