@@ -1,0 +1,158 @@
+"""The second-order finish: the method of multipliers, with a semismooth Newton method for each minimisation.
+
+In rows scaled by the root of the metric, and with s = M w + c + y, the augmented Lagrangian is
+
+    linear'w + |squares w + offsets|^2 / 2 + the sum over pieces of piece(p) + |s - p|^2 / 2,
+
+where p is the proximal point of s. It is convex, its gradient has M'(s - p), and its Hessian has M'(I - J)M, for the
+Jacobians J of the maps. At its minimum y becomes s - p, and the metric grows on the rows that are slow to close.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from posdsl.backends.proximal import linear
+from posdsl.backends.proximal.pieces import Image, Stiffness
+from posdsl.backends.proximal.program import Program
+from posdsl.backends.proximal.scales import Scales, State
+from posdsl.compiler.forms.packing import Array
+
+MOST_DIRECT = 700  # variables, up to which the Hessian is formed and factored
+_FIRST_GROWTH, _GROWTH = 10.0, 4.0  # of a root. More closes the rows sooner, and makes each minimisation harder
+_MOST_GROWTH = 1e7  # in all. A row that is still open then cannot be closed
+_ENOUGH = 0.05  # the factor by which a round should shrink the residual of a row
+_INNER = 0.1  # the gradient, over the residual of the rows, at which a round ends
+_DAMPING = 1e-11  # of the Hessian, in natural units, for the directions in which unknowns are not determined
+_MOST_ROUNDS, _MOST_INNER, _MOST_STEPS = 60, 30, 300
+_IDLE_ROUNDS = 8  # without halving the error
+_MOST_CONJUGATE = 300
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    w: Array
+    images: list[Image]
+    p: Array
+    y: Array  # the next one, scaled
+    gradient: Array
+
+
+class _Lagrangian:
+    def __init__(self, program: Program, scales: Scales, roots: Array, y: Array) -> None:
+        self.program, self.scales, self.roots = program, scales, roots
+        self.pieces = [part.piece.scaled(roots[at]) for part, at in zip(program.parts, program.slices, strict=True)]
+        self.M, self.y = linear.scale_rows(program.matrix, roots), y / roots
+        self.Mt, self.c = self.M.T, program.const * roots + self.y
+        self.products = 0
+
+    def at(self, w: Array) -> _Point:
+        program, s = self.program, self.M @ w + self.c
+        images = [piece.prox(s[at]) for piece, at in zip(self.pieces, program.slices, strict=True)]
+        p = np.concatenate([image.point for image in images])
+        gradient = program.linear + self.Mt @ (s - p)
+        if len(program.offsets):
+            gradient += program.squares.T @ (program.squares @ w + program.offsets)
+        return _Point(w, images, p, s - p, gradient)
+
+    def openings(self, point: _Point) -> Array:
+        """The residual of each row, over its natural size."""
+        return np.abs(point.y - self.y) / (self.roots * self.scales.row_sizes)
+
+    def imbalance(self, point: _Point) -> float:
+        return float(np.abs(point.gradient / self.scales.forces).max(initial=0.0))
+
+    def state(self, point: _Point, error: float) -> State:
+        held = np.concatenate([piece.held(image.point) for piece, image in zip(self.pieces, point.images, strict=True)])
+        prices = [image.prices for image in point.images]
+        return State(point.w, point.p / self.roots, point.y * self.roots, held, prices, error)
+
+    def direction(self, point: _Point, damping: float) -> Array:
+        program, stiffnesses = self.program, [image.stiffness() for image in point.images]
+        blocks = [self.M[at] if each.turning or len(each.signs) else None for each, at in zip(stiffnesses, program.slices, strict=True)]
+        extra = [each.rows @ block for each, block in zip(stiffnesses, blocks, strict=True) if len(each.signs)]
+        rows = sparse.vstack([self.M, *extra, program.squares, sparse.eye_array(program.count, format="csr")], format="csr")
+        others = [*(each.signs for each in stiffnesses), np.ones(len(program.offsets)), damping * self.scales.curvatures]
+        weights = np.concatenate([*(each.diagonal for each in stiffnesses), *others])
+        turning = [(each, block, at) for each, block, at in zip(stiffnesses, blocks, program.slices, strict=True) if each.turning]
+        if program.count <= MOST_DIRECT:
+            H = linear.dense_gram(rows, weights)
+            for each, block, _ in turning:
+                read = np.unique(block.indices)
+                turned = each.turned(block[:, read].T.toarray())
+                H[np.ix_(read, read)] -= block[: turned.shape[1]][:, read].T @ turned.T
+            return -linear.dense_solver(H)(point.gradient)
+
+        def product(x: Array) -> Array:
+            self.products += 1
+            values = rows @ x
+            bent = weights * values
+            for each, _, at in turning:
+                turned = each.turned(values[None, at])[0]
+                bent[at][: len(turned)] -= turned
+            return rows.T @ bent
+
+        typical = weights.copy()
+        for each, _, at in turning:
+            typical[at][: each.shape[0] * each.shape[1]] = max(1 - each.turning.mean, 1e-12)
+        used = typical != 0
+        conditioner = linear.solver(rows[used], typical[used])
+        return -linear.conjugate_gradients(product, conditioner, point.gradient, 0.03, _MOST_CONJUGATE)[0]
+
+    def search(self, point: _Point, direction: Array) -> tuple[_Point, float]:
+        """A point on the line where the slope has shrunk. Slopes keep their digits near the minimum, as values do not."""
+        first = float(point.gradient @ direction)
+        low, high, length = (0.0, first), (1.0, np.inf), 1.0
+        best = point
+        for _ in range(30):
+            trial = self.at(point.w + length * direction)
+            slope = float(trial.gradient @ direction)
+            if slope <= -0.1 * first and (length == 1 or slope >= 0.5 * first):
+                return trial, length
+            if slope < 0:
+                low, best = (length, slope), trial
+            else:
+                high = (length, slope if np.isfinite(slope) else -1e3 * first)
+            share = low[1] / (low[1] - high[1])
+            length = low[0] + (high[0] - low[0]) * min(max(share, 0.2), 0.8)
+        return best, low[0]
+
+
+def finish(program: Program, scales: Scales, roots: Array, state: State, goal: float) -> Iterator[tuple[State, int]]:
+    """The state after each round, with the number of Newton steps so far."""
+    growth, steps = np.full(len(roots), _FIRST_GROWTH), 0
+    ends = np.cumsum([0, *(part.piece.uses.max(initial=-1) + 1 for part in program.parts)])
+    uses = np.concatenate([part.piece.uses + end for part, end in zip(program.parts, ends, strict=False)])
+    before, best, idle, damping = np.full(ends[-1], np.inf), np.inf, 0, 1e-6
+    for _ in range(_MOST_ROUNDS):
+        lagrangian = _Lagrangian(program, scales, roots * growth, state.y)
+        point, least, stuck = lagrangian.at(state.w), np.inf, 0
+        for inner in range(_MOST_INNER + 1):
+            openings, imbalance = lagrangian.openings(point), lagrangian.imbalance(point)
+            opening = float(openings.max(initial=0.0))
+            if inner == _MOST_INNER or (inner and imbalance <= max(_INNER * min(opening, 1.0), goal)) or stuck > 2:
+                break
+            point, length = lagrangian.search(point, lagrangian.direction(point, damping))
+            damping = max(damping / 10, _DAMPING) if length == 1 else min(damping * 3 / max(length, 1e-3), 1e-4)
+            stuck = stuck + 1 if (length == 1 and least / 2 < imbalance < 1e-6) or not length else 0
+            least, steps = min(least, imbalance), steps + 1
+        error = max(opening, imbalance)
+        if os.environ.get("DBG"):
+            print(f"  round inner {inner} open {opening:.1e} imb {imbalance:.1e} growth {growth.max():.0e} cg {lagrangian.products}")
+        if not np.isfinite(error):
+            return
+        state = lagrangian.state(point, error)
+        yield state, steps
+        idle, best = (0, error) if error < best / 2 else (idle + 1, best)
+        if idle > _IDLE_ROUNDS or steps > _MOST_STEPS:
+            return
+        now = np.zeros(len(before))
+        np.maximum.at(now, uses, openings)
+        is_slow = (now > _ENOUGH * before) & (now > max(imbalance, 1e-3 * opening, goal))
+        growth, before = np.minimum(growth * np.where(is_slow, _GROWTH, 1.0)[uses], _MOST_GROWTH), now
+        goal = min(goal, error / 10)
