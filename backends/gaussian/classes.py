@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
+from posdsl.compiler import lapack
 from posdsl.compiler.families.gaussian.regressions import inverse_if_definite
 from posdsl.compiler.families.gaussian.space import GaussianSpace
 from posdsl.compiler.forms import packing
