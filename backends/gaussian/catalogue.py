@@ -22,6 +22,19 @@ def _admm(step: Step) -> Refusal | None:
     )
 
 
+def _proximal(step: Step) -> Refusal | None:
+    general = step.terms.general
+    if general and general.blocks:
+        from posdsl.backends.proximal.maps import TABLE
+
+        for block in general.blocks:
+            if type(block.atom) not in TABLE:
+                return Refusal(
+                    f"uses {block.atom.explanation}, which has no proximal map", general.spans[block.owners[0]]
+                )
+    return too_many(step.space.d, "variables", limits.MOST_ADMM_VARIABLES)
+
+
 def undirected(step: Step | None) -> list[BuiltIn]:
     return _UNDIRECTED
 
@@ -33,9 +46,11 @@ def directed(step: Step | None) -> list[BuiltIn]:
 _UNDIRECTED = [
     BuiltIn("golazo", "gaussian", "gaussian.golazo", _golazo),
     BuiltIn("admm", "gaussian", "gaussian.admm", _admm),
+    BuiltIn("proximal", "gaussian", "proximal.gaussian", _proximal),
     cvxpy("gaussian", "convex.gaussian", too_many_variables),
 ]
 _DIRECTED = [
     BuiltIn("nnls", "directed", "gaussian.nnls", first_feature),
+    BuiltIn("proximal", "directed", "proximal.directed", _proximal),
     cvxpy("directed", "convex.directed", too_many_variables),
 ]

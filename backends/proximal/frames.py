@@ -165,7 +165,9 @@ class Eigenvalues(Frame):
         if degree:
             return common
         on_diagonal = _layout(sizes.shape[1]).places.diagonal()
-        return np.array([packing.pack_outer(np.sqrt(row)) for row in np.where(sizes > 0, sizes, common)[:, on_diagonal]])
+        return np.array(
+            [packing.pack_outer(np.sqrt(row)) for row in np.where(sizes > 0, sizes, common)[:, on_diagonal]]
+        )
 
 
 class _Spectrum(View):

@@ -74,12 +74,25 @@ class _Lagrangian:
 
     def direction(self, point: _Point, damping: float) -> Array:
         program, stiffnesses = self.program, [image.stiffness() for image in point.images]
-        blocks = [self.M[at] if each.turning or len(each.signs) else None for each, at in zip(stiffnesses, program.slices, strict=True)]
+        blocks = [
+            self.M[at] if each.turning or len(each.signs) else None
+            for each, at in zip(stiffnesses, program.slices, strict=True)
+        ]
         extra = [each.rows @ block for each, block in zip(stiffnesses, blocks, strict=True) if len(each.signs)]
-        rows = sparse.vstack([self.M, *extra, program.squares, sparse.eye_array(program.count, format="csr")], format="csr")
-        others = [*(each.signs for each in stiffnesses), np.ones(len(program.offsets)), damping * self.scales.curvatures]
+        rows = sparse.vstack(
+            [self.M, *extra, program.squares, sparse.eye_array(program.count, format="csr")], format="csr"
+        )
+        others = [
+            *(each.signs for each in stiffnesses),
+            np.ones(len(program.offsets)),
+            damping * self.scales.curvatures,
+        ]
         weights = np.concatenate([*(each.diagonal for each in stiffnesses), *others])
-        turning = [(each, block, at) for each, block, at in zip(stiffnesses, blocks, program.slices, strict=True) if each.turning]
+        turning = [
+            (each, block, at)
+            for each, block, at in zip(stiffnesses, blocks, program.slices, strict=True)
+            if each.turning
+        ]
         if program.count <= MOST_DIRECT:
             H = linear.dense_gram(rows, weights)
             for each, block, _ in turning:
@@ -143,7 +156,9 @@ def finish(program: Program, scales: Scales, roots: Array, state: State, goal: f
             least, steps = min(least, imbalance), steps + 1
         error = max(opening, imbalance)
         if os.environ.get("DBG"):
-            print(f"  round inner {inner} open {opening:.1e} imb {imbalance:.1e} growth {growth.max():.0e} cg {lagrangian.products}")
+            print(
+                f"  round inner {inner} open {opening:.1e} imb {imbalance:.1e} growth {growth.max():.0e} cg {lagrangian.products}"
+            )
         if not np.isfinite(error):
             return
         state = lagrangian.state(point, error)

@@ -54,7 +54,7 @@ def solver(rows: sparse.csr_array, weights: Array) -> Solve:
         diagonal = np.bincount(rows.indices, rows.data**2 * weights[lengths > 0], count)
         return lambda b: b / diagonal
     long = (lengths > _LONG) & (weights != 0)
-    if count <= max(_DENSE, min(long.sum(), _MOST_LONG)):
+    if count <= max(_DENSE, min(2 * long.sum(), _MOST_LONG)):
         return dense_solver(dense_gram(rows, weights))
     if long.sum() > _MOST_LONG:
         return _iterative(rows, weights)

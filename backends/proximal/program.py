@@ -73,7 +73,7 @@ class Program:
     """The first part is the box of slopes and bounds on w itself. The second has the determinants, if there are any."""
 
     def __init__(self, smooth: Smooth, classes: Classes, general: General | None) -> None:
-        self.smooth, self.classes, self.general = smooth, classes, general or _no_terms(len(classes.labels))
+        self.smooth, self.classes, self.general = smooth, classes, general_form(general, len(classes.labels))
         general, self.parts = self.general, list[Part]()
         self.claims = _claims(general)
         self._choose_variables()
@@ -157,7 +157,9 @@ class Program:
             M, c, rows = matrix if chosen.all() else matrix[elements], const[elements], None
             if chosen is paid:
                 piece = Uses(row, width // times, np.repeat(costs[uses], times))
-                (self.squared if isinstance(row.map, Squares) else self.parts).append(Part(piece, M, c, index, elements))
+                (self.squared if isinstance(row.map, Squares) else self.parts).append(
+                    Part(piece, M, c, index, elements)
+                )
                 continue
             if claims[uses[0]] == _STAYS:
                 labels, weights, cost = np.arange(len(uses)), np.ones(len(uses)), np.zeros(len(uses))
@@ -257,6 +259,9 @@ def _selection(columns: Array, count: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(starts[-1]), columns[used], starts), shape=(len(columns), count))
 
 
-def _no_terms(size: int) -> General:
+def general_form(general: General | None, size: int) -> General:
+    """The one given, or else one without terms."""
+    if general:
+        return general
     none, numbers = np.empty(0), np.empty(0, dtype=np.int64)
     return General(size, numbers, sparse.csr_array((0, size)), none, none > 0, np.zeros(size), (), (), numbers)

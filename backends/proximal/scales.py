@@ -46,7 +46,9 @@ class Scales:
         )
         if logs := smooth.determinants:
             units = packing.by_block(packing.pack_outer, deviations)
-            self.roots[program.slices[1]] = program.parts[1].piece.roots(1 / (units * _lengths(logs.shares, deviations)))
+            self.roots[program.slices[1]] = program.parts[1].piece.roots(
+                1 / (units * _lengths(logs.shares, deviations))
+            )
         self.roots[program.slices[-1]] *= _WEAK
         for part, at in zip(program.parts, program.slices, strict=True):
             if part.block is None and part.rows is not None:

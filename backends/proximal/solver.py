@@ -55,6 +55,10 @@ def solve(
     yield run.candidate(run.state)
 
 
+def has_converged(answer: Candidate) -> bool:
+    return bool(answer.state.state.error < 1e-6)
+
+
 class _Run:
     def __init__(self, program: Program, start: Candidate | None) -> None:
         self.program, self.iterations, self.goal, self.step = program, 0, 0.0, _FIRST_STEP
@@ -108,7 +112,10 @@ class _Run:
             if error <= 30 * self.goal or not self.iterations % _CHECK_EVERY:
                 error = splitting.error()
                 if os.environ.get("DBG") and not self.iterations % (int(os.environ["DBG"])):
-                    print(self.iterations, f"{error:.1e} {splitting.length:.1e} step {self.step:.2g} dec {splitting.decompositions}")
+                    print(
+                        self.iterations,
+                        f"{error:.1e} {splitting.length:.1e} step {self.step:.2g} dec {splitting.decompositions}",
+                    )
                 if not np.isfinite(error):
                     break
                 if error < mark / 3:
