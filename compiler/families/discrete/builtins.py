@@ -34,6 +34,7 @@ def interaction(context: Context, variable: OneOrMore, *more: OneOrMore) -> Expr
 
 @builtin(families=(DISCRETE,))
 def prob(context: Context, event: Event, *more: Event) -> Expr:
+    """The probability that all the events hold, as in `prob(a <= 2, b == yes)`. It is on the mean side."""
     members, cells = combine(context, [event, *more], np.logical_and)
     terms = discrete(context.space).terms_within(members)
     context.spend(10 * cells.size)
@@ -52,6 +53,7 @@ def _excess_below(context: Context, a: int, b: int) -> Expr:
 
 @builtin(families=(DISCRETE,))
 def homogeneous(context: Context, a: OneOrMore, *others: OneOrMore) -> Constraints:
+    """The variables have the same marginal distribution."""
     members = np.concatenate([a, *others]).tolist()
     if len(members) < 2:
         raise SpecError("homogeneous takes at least two variables", advice="Write homogeneous(a, b).")
@@ -60,9 +62,11 @@ def homogeneous(context: Context, a: OneOrMore, *others: OneOrMore) -> Constrain
 
 @builtin(families=(DISCRETE,))
 def dominates(context: Context, a: Member, b: Member) -> Constraints:
+    """P(a <= k) <= P(b <= k) at every level k."""
     return [Comparison(_excess_below(context, a, b), "<=")]
 
 
 @builtin(families=(DISCRETE,))
 def palindromic(context: Context) -> Constraints:
+    """Reversing every variable leaves the distribution unchanged."""
     return [Comparison(ex.coordinates(discrete(context.space).odd_coordinates(), CANONICAL), "==")]

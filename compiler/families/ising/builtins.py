@@ -10,19 +10,23 @@ from posdsl.compiler.language.values import Symbol
 
 @builtin(families=("ising",))
 def h(context: Context) -> Symbol:
+    """The fields, on the canonical side. It takes a variable or a list."""
     return Symbol("h", CANONICAL, is_vector=True)
 
 
 @builtin(families=("ising",))
 def J(context: Context) -> Symbol:
+    """The couplings, on the canonical side."""
     return Symbol("J", CANONICAL)
 
 
 @builtin(families=("ising",))
 def mu(context: Context) -> Symbol:
+    """The means of an Ising model, on the mean side. It takes a variable or a list."""
     return Symbol("mu", MEAN, is_vector=True)
 
 
 @builtin(families=("ising",))
 def Xi(context: Context) -> Symbol:
+    """The second moments of an Ising model, on the mean side."""
     return Symbol("Xi", MEAN)
