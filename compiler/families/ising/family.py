@@ -20,6 +20,7 @@ from posdsl.compiler.families.ising import existence
 from posdsl.compiler.families.ising.certificate import check_ising
 from posdsl.compiler.families.ising.chain import Chain, factorise
 from posdsl.compiler.families.ising.elimination import eliminate, step_graph
+from posdsl.compiler.families.ising.information import IsingInformation
 from posdsl.compiler.families.ising.space import IsingSpace
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
@@ -51,6 +52,7 @@ class Ising(Discrete):
     most_exhaustive = 8
     title = "Ising model"
     measure = "coupling J"
+    information = IsingInformation
     array_ranks: Mapping[str, int] = {"h": 1, "J": 2, "mu": 1, "Xi": 2}
     claim_kinds = ("J",)
     claim_layout = "couplings"

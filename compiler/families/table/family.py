@@ -25,6 +25,7 @@ from posdsl.compiler.families.discrete.family import Discrete
 from posdsl.compiler.families.foreign import Check, Claim
 from posdsl.compiler.families.table.certificate import check_table, imset_feasibility
 from posdsl.compiler.families.table.imsets import elementary
+from posdsl.compiler.families.table.information import TableInformation
 from posdsl.compiler.families.table.space import TableSpace
 from posdsl.compiler.families.table.support import find_escape, margin
 from posdsl.compiler.forms import expressions as ex
@@ -67,6 +68,7 @@ class _Table(Discrete):
     objectives: Mapping[str, str] = {CANONICAL: "-sum_x p_hat(x) log p(x)", MEAN: "KL(p || the estimate of step 1)"}
     most_exhaustive = 6
     measure = "mean log odds ratio"
+    information = TableInformation
     array_ranks: Mapping[str, int] = {"p": 1}
     claim_kinds = ("p",)
     claim_layout = "cells"
