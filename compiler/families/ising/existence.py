@@ -13,7 +13,7 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.forms.spaces import CANONICAL, label
 from posdsl.compiler.passes.recession import far_cost
-from posdsl.grammar.diagnostics import InfeasibleError, NoEstimateError, spell
+from posdsl.grammar.diagnostics import InfeasibleError, NoEstimateError, listing, spell
 
 _NONE = 1e-13  # a relative frequency that is zero but for rounding
 _Gap = tuple[tuple[int, ...], list[tuple[int, ...]]]  # variables, and the patterns of states that they lack
@@ -44,7 +44,8 @@ def check_ising(step: Step) -> None:
     advice += (
         "Or add a penalty such as lasso(0.01, on = pairs | diagonal), or use family binary, which allows empty cells."
     )
-    cause = "the estimate does not exist: the sample lacks patterns, so a parameter would be infinite"
+    named = listing(dict.fromkeys(spell(space.variables[v]) for members, _ in gaps for v in members))
+    cause = f"the estimate does not exist: the sample lacks patterns of {named}, so a parameter would be infinite"
     raise NoEstimateError(cause, advice="\n".join([*lines, advice]))
 
 
