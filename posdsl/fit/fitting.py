@@ -1,4 +1,4 @@
-"""From a spec and its data to a certified estimate: lower, solve step 1, solve step 2."""
+"""From a spec and its data to a certified estimate: lower, solve step 1, solve step 2, and on request step 3."""
 
 from __future__ import annotations
 
@@ -10,19 +10,32 @@ from typing import Any
 
 import numpy as np
 
+from posdsl.compiler.builtins.estimators import MAXIMUM_LIKELIHOOD, REFIT
 from posdsl.compiler.certificate.estimate import Estimate
-from posdsl.compiler.families.base import Family
+from posdsl.compiler.families.base import SURROGATE, Family
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Choices, Plan, Step, Supermodular, Term
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN
 from posdsl.compiler.language.program import Outline
+from posdsl.compiler.likelihood.dimension import dimension
+from posdsl.compiler.likelihood.graph import mean_graph
+from posdsl.compiler.likelihood.problem import JointStep
 from posdsl.compiler.passes.lowering import lower
 from posdsl.compiler.passes.patterns import recognise
 from posdsl.compiler.passes.routing import verdicts
 from posdsl.data.dataset import Dataset
+from posdsl.fit.estimators import check_refittable, lasting, refitted
 from posdsl.fit.solving import HARD, Settings, solve_step
-from posdsl.grammar.diagnostics import CertificateError, NoEstimateError
+from posdsl.grammar.diagnostics import CertificateError, NoEstimateError, SpecError
+from posdsl.likelihood.maximising import maximise
+from posdsl.likelihood.shortfall import is_idle, shortfall
 
 _NOTHING_CHOSEN = Choices()
+_SMOOTHINGS = (1.0, 0.2)  # how far towards independence a sample is moved, for another start
+_ELSEWHERE = (
+    "There is no dual estimate, so the search started from a smoothed sample. "
+    "The likelihood may be higher, or have no bound, far from this local maximum."
+)
 _CACHED_ENTRIES = 3_000_000  # coordinates, over all the plans that are kept
 
 
@@ -35,6 +48,7 @@ class Job:
     params: Mapping[str, float] = field(default_factory=dict)
     settings: Settings = field(default_factory=Settings)
     plans: dict[Hashable, Plan] = field(default_factory=dict)
+    is_selecting: bool = False  # so the arguments of `refit` wait: they restrict the model that is selected
 
     def plan(self, choices: Choices = _NOTHING_CHOSEN) -> Plan:
         """A plan that did not read the data serves every sample of the same shape."""
@@ -55,7 +69,10 @@ class Job:
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`extras` are keys of the result that only some specs have."""
+    """The certificate is that of the `steps`. `earlier` ones only led to them: a penalised fit, or the dual estimate.
+
+    `extras` are keys of the result that only some specs have.
+    """
 
     job: Job
     plan: Plan
@@ -63,6 +80,7 @@ class Fit:
     notes: tuple[str, ...] = ()
     extras: Mapping[str, Any] = field(default_factory=dict)
     choices: Choices = _NOTHING_CHOSEN
+    earlier: tuple[Estimate, ...] = ()
 
     @property
     def family(self) -> Family:
@@ -73,20 +91,17 @@ class Fit:
         return self.steps[-1]
 
     @property
+    def history(self) -> tuple[Estimate, ...]:
+        return (*self.earlier, *self.steps)
+
+    @property
     def passed(self) -> bool:
         return all(estimate.passed for estimate in self.steps)
 
     @property
-    def history(self) -> tuple[Estimate, ...]:
-        return self.steps
-
-    @property
     def optimum(self) -> str:
-        return "global"
-
-    @property
-    def mean_edges(self) -> None:
-        return None
+        step = self.estimate.step
+        return "local" if isinstance(step, JointStep) and not step.is_convex else "global"
 
     @property
     def likelihood(self) -> str:
@@ -94,7 +109,7 @@ class Fit:
         dataset = self.job.dataset
         is_moment = dataset.statistic.name in ("covariance", "correlation") and not dataset.statistic.repair
         is_complete = dataset.rows is None or not np.isnan(dataset.rows.values).any()
-        return self.family.likelihood if is_moment and is_complete else "surrogate"
+        return self.family.likelihood if is_moment and is_complete else SURROGATE
 
     @cached_property
     def loglik(self) -> float:
@@ -102,7 +117,12 @@ class Fit:
 
     @cached_property
     def dimension(self) -> int:
-        return self.family.dimension(self.estimate)
+        return dimension(self.estimate, self.plan.mean)
+
+    @property
+    def mean_edges(self) -> Array | None:
+        """The graph of the mean side, as two rows of variables, if the spec restricts that side and it has one."""
+        return mean_graph(self.plan, self.estimate) if self.plan.mean and self.family.mean_measure else None
 
 
 class Uncertified(CertificateError):
@@ -112,24 +132,101 @@ class Uncertified(CertificateError):
 
 
 def fit_plan(job: Job, choices: Choices = _NOTHING_CHOSEN, start: Fit | None = None) -> Fit:
-    """Both steps, for given params and choices. `start` is the fit of a nearby problem."""
+    """Every step, for given params and choices. `start` is the fit of a nearby problem."""
+    plan, earlier = settled_plan(job, choices, start)
+    fit = fit_steps(job, plan, choices, None if earlier else start)
+    return replace(fit, earlier=(*earlier, *fit.earlier))
+
+
+def settled_plan(job: Job, choices: Choices, start: Fit | None = None) -> tuple[Plan, tuple[Estimate, ...]]:
+    """The plan whose estimate is the result. Under `refit` it rests on a penalised fit, which comes with it."""
     plan = job.plan(choices)
-    earlier = start.steps[0].candidate if start and start.plan.space.kind == plan.space.kind else None
-    first = job.first_step(plan)
-    second = Step(MEAN, plan.space, plan.mean, job.dataset.sample) if plan.mean else None
-    settings = settings_for(job.settings, first, second)
-    steps = [solve_step(first, settings, earlier)]
-    if steps[0].passed:
-        plan, second = second_step(job, plan, choices, steps[0])
-        if second:
-            steps.append(_solve_second(steps[0], second, settings_for(job.settings, second, first)))
-    return conclude(job, plan, steps)
+    if REFIT not in plan.estimators or not (plan.canonical.penalised or plan.submodel):
+        return plan, ()
+    check_refittable(plan, plan.estimators[REFIT])
+    first = conclude(job, plan, [_solve_first(job, plan, start)]).estimate
+    plan = _with_learned(job, plan, choices, first)
+    return refitted(plan, first, () if job.is_selecting else plan.submodel), (first,)
+
+
+def fit_steps(job: Job, plan: Plan, choices: Choices = _NOTHING_CHOSEN, start: Fit | None = None) -> Fit:
+    """The dual estimate of a plan, or under `maximum_likelihood` the maximum that is reached from it."""
+    if MAXIMUM_LIKELIHOOD in plan.estimators and plan.mean:
+        return _maximum(job, plan, choices, start)
+    fit = _dual(job, plan, choices, start)
+    if len(fit.steps) == 2 and fit.family.information and (note := shortfall(*fit.steps)):
+        return replace(fit, steps=(fit.steps[0], replace(fit.estimate, notes=(*fit.estimate.notes, note))))
+    return fit
 
 
 def fit_under(job: Job, plan: Plan, terms: Sequence[Term], supermodular: Sequence[Supermodular] = ()) -> Fit:
     """A fit of one step, with these terms in place of the plan's own."""
     plan = replace(plan, canonical=recognise(plan.space, CANONICAL, terms, supermodular), mean=None)
     return conclude(job, plan, [solve_step(job.first_step(plan), job.settings)])
+
+
+def _solve_first(job: Job, plan: Plan, start: Fit | None) -> Estimate:
+    near = start.history[0] if start and start.plan.space.kind == plan.space.kind else None
+    first = job.first_step(plan)
+    second = Step(MEAN, plan.space, plan.mean, job.dataset.sample) if plan.mean else None
+    settings = settings_for(job.settings, first, second)
+    return solve_step(first, settings, near.candidate if near and near.step.number == 1 else None)
+
+
+def _dual(job: Job, plan: Plan, choices: Choices, start: Fit | None = None) -> Fit:
+    steps = [_solve_first(job, plan, start)]
+    if steps[0].passed:
+        plan, second = second_step(job, plan, choices, steps[0])
+        if second:
+            steps.append(_solve_second(steps[0], second, settings_for(job.settings, second, steps[0].step)))
+    return conclude(job, plan, steps)
+
+
+def joint_step(job: Job, plan: Plan) -> JointStep:
+    assert plan.mean is not None
+    if not plan.space.family.information:
+        cause = f"family {plan.space.family} has no maximum likelihood under constraints on the mean side"
+        raise SpecError(cause, plan.estimators.get(MAXIMUM_LIKELIHOOD), "Remove this line.")
+    return JointStep(CANONICAL, plan.space, lasting(plan), job.dataset.sample, mean=plan.mean)
+
+
+def starts_for(job: Job, step: JointStep, plan: Plan, dual: Fit | None) -> list[Estimate]:
+    """Points that meet all the constraints: the dual estimate, and where that will not do, those of smoother samples."""
+    starts = [dual.estimate] if dual and dual.estimate.step.support is None else []
+    if dual and starts and not shortfall(*dual.steps):
+        return starts
+    plan = replace(plan, reads=plan.reads - {"learned"})
+    for weight in _SMOOTHINGS[: 1 if starts else None]:
+        dataset = replace(job.dataset, sample=step.information.smoothed(step.sample, weight))
+        try:
+            starts.append(_dual(replace(job, dataset=dataset), plan, _NOTHING_CHOSEN).estimate)
+        except (NoEstimateError, CertificateError):
+            if not starts and weight == _SMOOTHINGS[-1]:
+                raise
+    return starts
+
+
+def _maximum(job: Job, plan: Plan, choices: Choices, start: Fit | None) -> Fit:
+    dual, failure = None, None
+    try:
+        dual = _dual(job, plan, choices, start)
+        plan = dual.plan
+        if not plan.mean or is_idle(*dual.steps):
+            return dual
+    except (NoEstimateError, CertificateError) as error:
+        failure = error
+        if "learned" in plan.reads:
+            plan = _with_learned(job, plan, choices, conclude(job, plan, [_solve_first(job, plan, start)]).estimate)
+    step = joint_step(job, plan)
+    estimate = maximise(step, job.settings, starts_for(job, step, plan, dual), dual.estimate if dual else None)
+    if failure and not (estimate and estimate.passed):
+        failure.cause += "; nor was a maximum of the likelihood found from another start"
+        raise failure
+    if not estimate:
+        raise CertificateError("no backend found an estimate for step 3", advice=HARD)
+    if failure and not step.is_convex:
+        estimate = replace(estimate, notes=(_ELSEWHERE,))
+    return _certified(Fit(job, plan, (estimate,), earlier=dual.steps if dual else ()))
 
 
 def _solve_second(first: Estimate, second: Step, settings: Settings) -> Estimate:
@@ -143,14 +240,19 @@ def _solve_second(first: Estimate, second: Step, settings: Settings) -> Estimate
     return estimate
 
 
+def _with_learned(job: Job, plan: Plan, choices: Choices, first: Estimate) -> Plan:
+    if "learned" not in plan.reads:
+        return plan
+    return job.plan(replace(choices, learned=plan.space.family.learned(first)))
+
+
 def second_step(job: Job, plan: Plan, choices: Choices, first: Estimate) -> tuple[Plan, Step | None]:
     """The step that follows a solved step 1, and the plan once `learned` is known."""
-    if "learned" in plan.reads:
-        plan = job.plan(replace(choices, learned=plan.space.family.learned(first)))
+    plan = _with_learned(job, plan, choices, first)
     if not plan.mean:
         return plan, None
     step = Step(MEAN, plan.space, plan.mean, job.dataset.sample, first.observed, first.step.escape)
-    return plan, replace(step, kept=first.terms, kept_unknowns=first.unknowns)
+    return plan, replace(step, kept=lasting(replace(plan, canonical=first.terms)), kept_unknowns=first.unknowns)
 
 
 def settings_for(settings: Settings, step: Step, other: Step | None) -> Settings:
@@ -166,15 +268,18 @@ def conclude(job: Job, plan: Plan, steps: list[Estimate]) -> Fit:
     with np.errstate(all="ignore"):
         last = plan.space.family.conclude(steps[-1])
     last = replace(last, tolerance=max(last.tolerance, steps[0].tolerance))  # step 2 keeps what step 1 met, no better
-    fit = Fit(job, plan, (*steps[:-1], last))
+    return _certified(Fit(job, plan, (*steps[:-1], last)))
+
+
+def _certified(fit: Fit) -> Fit:
     for estimate in fit.steps:
         if not estimate.passed:
             name, finding = max(estimate.found.conditions.items(), key=lambda item: item[1].residual)
-            where = f" ({place})" if (place := finding.place(plan.space)) else ""
+            where = f" ({place})" if (place := finding.place(fit.plan.space)) else ""
             error = Uncertified(
                 f"no certified estimate: in step {estimate.step.number} the best attempt, by {estimate.backend}, fails "
                 f"{name} with a residual of {finding.residual:.1e}{where}; the tolerance is {estimate.tolerance:g}",
-                advice=fit.family.hopeless(estimate) or HARD,
+                advice=HARD if estimate.step.number == 3 else fit.family.hopeless(estimate) or HARD,
             )
             error.fit = fit
             raise error

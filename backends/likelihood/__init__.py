@@ -1,0 +1,1 @@
+"""Solvers that climb the true likelihood from a point that meets the constraints of both sides."""

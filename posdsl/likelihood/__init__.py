@@ -1,0 +1,1 @@
+"""Running `maximum_likelihood`, and saying when a fit needs it."""

@@ -1,0 +1,92 @@
+"""Solve step 3 from the best of several starts: try each backend that accepts it, until one's answer is certified."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from posdsl.backends.likelihood.catalogue import joint_backends
+from posdsl.compiler.certificate.estimate import FURTHEST_SNAP, Estimate
+from posdsl.compiler.families.information import OutsideDomain
+from posdsl.compiler.likelihood.certificate import check_joint
+from posdsl.compiler.likelihood.problem import JointCandidate, JointStep
+from posdsl.compiler.passes.routing import Backend, candidates, route, verdicts
+from posdsl.compiler.passes.snapping import snap
+from posdsl.fit.solving import Settings
+from posdsl.runtime.progress import activity
+from posdsl.runtime.threads import threads_if
+
+NO_WORSE = "no worse than the dual estimate"
+
+
+def backends_of(step: JointStep, settings: Settings) -> Sequence[Backend]:
+    """A backend that was asked for by name is the only one, if it takes this step."""
+    every = joint_backends(step.space.kind)
+    named = [each for each, refusal in verdicts(step, every) if each.name == settings.backend and not refusal]
+    return named or every
+
+
+def objective(estimate: Estimate, step: JointStep) -> float:
+    """That of step 3, up to a constant, at an estimate of any step and of any sample."""
+    loglik = step.family.loglik(estimate, step.sample) / step.sample.n
+    return step.terms.penalty(estimate.theta, estimate.unknowns) - step.family.loss_scale * loglik
+
+
+def maximise(step: JointStep, settings: Settings, starts: Sequence[Estimate], dual: Estimate | None) -> Estimate | None:
+    """The first certified answer that is no worse than the dual estimate, or else the best attempt."""
+    best = None
+    for backend in route(step, backends_of(step, settings)):
+        activity.info("Solving step 3 with %s", backend.name)
+        for start in sorted(starts, key=lambda start: objective(start, step)):
+            estimate = attempt(replace(step, escape=start.step.escape), backend, settings.tolerance, as_start(start))
+            if estimate and estimate.passed and dual:
+                estimate.found.record(NO_WORSE, objective(estimate, step) - objective(dual, step))
+            if estimate and estimate.passed:
+                return estimate
+            if estimate and (not best or estimate.found.worst < best.found.worst):
+                best = estimate
+    return best
+
+
+def as_start(estimate: Estimate) -> JointCandidate:
+    return JointCandidate(estimate.theta, unknowns=estimate.unknowns)
+
+
+def attempt(step: JointStep, backend: Backend, tolerance: float | None, start: JointCandidate) -> Estimate | None:
+    """One backend's first certified answer, or its last."""
+    estimate, seconds = None, 0.0
+    with np.errstate(all="ignore"), threads_if(step.family.is_large(step)):
+        clock, tolerance = time.perf_counter(), tolerance or backend.tolerance
+        for answer in answers(step, backend, tolerance, start):
+            seconds += time.perf_counter() - clock
+            estimate = replace(certified(step, answer, tolerance), backend=backend.name, seconds=seconds)
+            if estimate.passed:
+                break
+            clock = time.perf_counter()
+    return estimate
+
+
+def answers(step: JointStep, backend: Backend, tolerance: float, start: JointCandidate) -> Iterator[JointCandidate]:
+    try:
+        for answer in candidates(backend, step, tolerance, start):
+            if isinstance(answer, JointCandidate) and np.isfinite(answer.x).all():
+                yield answer
+    except (np.linalg.LinAlgError, OutsideDomain):
+        return
+
+
+def certified(step: JointStep, answer: JointCandidate, tolerance: float) -> Estimate:
+    """Make near zeros and ties exact on both sides, and check. If that fails, try a narrower idea of near."""
+    if answer.support is not None:
+        step = replace(step, escape=1.0 * ~answer.support)
+    x, sizes = np.empty(0), step.family.sizes(step, answer.x)
+    for within in (tolerance, tolerance * 1e-2, tolerance * 1e-5):
+        earlier, x = x, snap(step.terms, answer.x, sizes, min(within, FURTHEST_SNAP))
+        if not np.array_equal(x, earlier):
+            found = check_joint(step, replace(answer, x=x), tolerance)
+            if found.worst <= tolerance:
+                break
+    return Estimate(step, replace(answer, x=x, other=found.dual), found, tolerance)
