@@ -41,6 +41,8 @@ def fit_job(job: Job, start: Fit | None = None) -> Fit:
     selections = job.plan().selections
     if not selections:
         return fit_with_search(job, start)
+    if needs_repair(job):
+        job = repaired(job)
     given, paths, notes, fit = set(job.params), [], [], None
     for selection in selections:
         if selection.param in given:
@@ -51,6 +53,21 @@ def fit_job(job: Job, start: Fit | None = None) -> Fit:
         paths.append(path)
     fit = fit or fit_with_search(job, start)
     return replace(fit, notes=(*fit.notes, *notes), extras={**fit.extras, "selection": paths} if paths else fit.extras)
+
+
+def needs_repair(job: Job) -> bool:
+    """On an indefinite statistic the likelihood has no bound, so a criterion would choose the densest graph."""
+    if not job.dataset.indefinite:
+        return False
+    return any(each.criterion != "cv" and each.param not in job.params for each in job.plan().selections)
+
+
+def repaired(job: Job) -> Job:
+    reason = (
+        "The statistic is not positive semidefinite, so the likelihood has no bound and cannot select a model. "
+        "The selection and the fit use a repaired statistic, as repair = true gives."
+    )
+    return replace(job, dataset=job.dataset.repaired(reason))
 
 
 def settle(job: Job) -> tuple[Job, Choices, list[str]]:
@@ -77,7 +94,8 @@ def _path(job: Job, selection: Selection, grid: Array) -> Iterator[tuple[Fit | N
 def _select(job: Job, selection: Selection, notes: list[str]) -> tuple[Fit, dict[str, Any]]:
     name = selection.param
     grid = (automatic_grid(job, selection) if selection.grid is None else selection.grid)[::-1]  # sparse fits first
-    held_out = _cross_validate(job, selection, grid) if selection.criterion == "cv" else None
+    unscored: dict[int, str] = {}
+    held_out = _cross_validate(job, selection, grid, unscored) if selection.criterion == "cv" else None
     points: list[dict[str, Any]] = []
     best, lowest, failure = None, math.inf, None
     for k, (fit, scored) in enumerate(track(_path(job, selection, grid), len(grid), f"select {name}")):
@@ -92,7 +110,7 @@ def _select(job: Job, selection: Selection, notes: list[str]) -> tuple[Fit, dict
         if math.isfinite(score):
             point["score"] = score
         else:
-            point["skipped"] = "some fold has no estimate, or one that gives a held-out row no probability"
+            point["skipped"] = unscored.get(k, "the estimate of some fold gives a held-out row no probability")
         if score < lowest - 1e-9 * abs(score):
             best, lowest = fit, score
     if not best:
@@ -108,7 +126,8 @@ def _select(job: Job, selection: Selection, notes: list[str]) -> tuple[Fit, dict
         values = listing(f"{point['value']:.4g}" for point in skipped)
         notes.append(f"{name} = {values} {'was' if len(skipped) == 1 else 'were'} skipped: {skipped[-1]['skipped']}.")
     scored_values = [point["value"] for point in points if not point["skipped"]]
-    if len(grid) > 1 and chosen in (scored_values[0], scored_values[-1]):
+    is_emptied = chosen == scored_values[-1] and not best.family.edges(best.estimate).size  # as all beyond are
+    if len(grid) > 1 and chosen in (scored_values[0], scored_values[-1]) and not is_emptied:
         end = "smallest" if chosen == scored_values[0] else "largest"
         where = f"at the end of the grid, as its {end} usable value"
         notes.append(f"Warning: {name} = {chosen:.4g} is {where}; a better one may lie beyond.")
@@ -117,9 +136,9 @@ def _select(job: Job, selection: Selection, notes: list[str]) -> tuple[Fit, dict
 
 
 def _criterion(selection: Selection, fit: Fit, loglik: float) -> float:
-    n, d = fit.job.dataset.sample.n, fit.plan.space.d
-    price = 2.0 if selection.criterion == "aic" else math.log(n) + 4 * selection.gamma * math.log(d)
-    return -2 * loglik + fit.dimension * price
+    dataset, d = fit.job.dataset, fit.plan.space.d
+    price = 2.0 if selection.criterion == "aic" else math.log(dataset.effective_n) + 4 * selection.gamma * math.log(d)
+    return -2 * loglik * dataset.completeness + fit.dimension * price
 
 
 def refit(fit: Fit, selection: Selection) -> Fit:
@@ -135,8 +154,8 @@ def refit(fit: Fit, selection: Selection) -> Fit:
     return fit_under(replace(fit.job, settings=replace(fit.job.settings, backend=None)), fit.plan, terms)
 
 
-def _cross_validate(job: Job, selection: Selection, grid: Array) -> Array:
-    """-2 times the held-out log-likelihood at each value, summed over the folds."""
+def _cross_validate(job: Job, selection: Selection, grid: Array, unscored: dict[int, str]) -> Array:
+    """-2 times the held-out log-likelihood at each value, summed over the folds. `unscored` gets why one has none."""
     rows, folds = job.dataset.rows, selection.folds
     if rows is None:
         raise SpecError(
@@ -158,4 +177,6 @@ def _cross_validate(job: Job, selection: Selection, grid: Array) -> Array:
         sample = training.held_out(rows.taken(held))
         for k, (_, fit) in enumerate(_path(replace(job, dataset=training), selection, grid)):
             scores[k] += -2 * fit.family.loglik(fit.estimate, sample) if isinstance(fit, Fit) else math.inf
+            if not isinstance(fit, Fit):
+                unscored.setdefault(k, f"without the rows of fold {fold + 1}, {fit.cause}")
     return scores

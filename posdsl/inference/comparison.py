@@ -14,7 +14,7 @@ from posdsl.compiler.forms.plan import Term
 from posdsl.compiler.forms.spaces import CANONICAL
 from posdsl.data.dataset import Dataset
 from posdsl.fit.fitting import Fit, Job, fit_under
-from posdsl.fit.selection import fit_job
+from posdsl.fit.selection import fit_job, needs_repair, repaired
 from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, counted, listing
 from posdsl.inference import nesting
 from posdsl.inference.workers import Workers
@@ -84,6 +84,8 @@ def compare(
             started.append(model._job(data, covariance, n, own, lender=other))
     with large._located():
         order = _same_data(started[0].dataset, started[1].dataset)
+    if any(map(needs_repair, started)):  # the two likelihoods must be of the same statistic
+        started = [repaired(job) for job in started]
     for model, job in zip((small, large), started, strict=True):
         with model._located():
             fits.append(fit_job(job))
@@ -125,10 +127,10 @@ class _Null:
     order: list[int]
 
     def __call__(self, generator: np.random.Generator) -> float:
-        rows = draw(self.content, round(self.content["n"]), generator)
+        rows = self.small.dataset.as_observed(draw(self.content, round(self.content["n"]), generator))
         both = (self.small, rows), (self.large, replace(rows, values=rows.values[:, self.order]))
         small, large = (fit_job(replace(job, dataset=job.dataset.with_rows(own))).loglik for job, own in both)
-        return 2 * (large - small)
+        return 2 * (large - small) * self.small.dataset.completeness
 
 
 def _without_weak_entries(fit: Fit) -> Fit:
@@ -137,7 +139,7 @@ def _without_weak_entries(fit: Fit) -> Fit:
     Where the truth is zero, half of such entries are estimated inside their bound. Samples drawn from that
     estimate would break the constraints too seldom, and the test would reject too often.
     """
-    terms, theta, n = fit.plan.canonical, fit.estimate.theta, fit.job.dataset.sample.n
+    terms, theta, n = fit.plan.canonical, fit.estimate.theta, fit.job.dataset.effective_n
     sizes = fit.family.sizes(fit.estimate.step, theta) * np.sqrt(np.log(n) / n)
     weak = np.flatnonzero(((terms.floor == 0) | (terms.ceiling == 0)) & (theta != 0) & (np.abs(theta) < sizes))
     if not len(weak) or fit.plan.mean:
@@ -150,7 +152,8 @@ def _without_weak_entries(fit: Fit) -> Fit:
 
 
 def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
-    statistic, slack = 2 * (large.loglik - small.loglik), _ROUNDING * null.content["n"]
+    statistic = 2 * (large.loglik - small.loglik) * small.job.dataset.completeness
+    slack = _ROUNDING * null.content["n"]
     notes = list(dict.fromkeys([*null.content["notes"], *LazyContent(large)["notes"]]))
     if not np.isfinite(large.loglik):
         raise NoEstimateError("the likelihood ratio does not exist: the large model gives the sample no probability")

@@ -27,7 +27,7 @@ def obstacle(small: Fit, large: Fit) -> str:
             return f"{name} constrains the mean side, so it is not linear in the canonical parameter"
         if "data" in plan.reads or plan.search or "selection" in fit.extras:
             return f"{name} is chosen with the help of the data"
-        if dataset.statistic.name in ("kendall", "spearman") or dataset.statistic.repair:
+        if not dataset.statistic.is_moment or dataset.statistic.repair:
             return "the statistic is not the sample covariance"
         if dataset.rows is not None and np.isnan(dataset.rows.values).any():
             return "the statistic is computed pair by pair"
