@@ -188,7 +188,7 @@ def test_bad_requests(tmp_path):
 
 def test_no_global_state_and_a_picture_for_jupyter(tmp_path):
     script = f"""
-import sys, posdsl, posdsl.commands
+import sys, posdsl, posdsl.cli.commands
 result = posdsl.Result.load({str(STORED / "gaussian.json")!r})
 assert "matplotlib" not in sys.modules
 import matplotlib
