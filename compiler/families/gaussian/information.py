@@ -8,8 +8,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
+from posdsl.compiler import lapack
 from posdsl.compiler.certificate.findings import Findings
 from posdsl.compiler.families.information import Information, OutsideDomain
 from posdsl.compiler.forms import packing
