@@ -14,8 +14,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import cho_solve, eigh, lapack
+from scipy.linalg import cho_solve, eigh
 
+from posdsl.compiler import lapack
 from posdsl.compiler.certificate.findings import EXISTENCE, Findings
 from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms.packing import Array

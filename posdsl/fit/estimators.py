@@ -6,15 +6,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from posdsl.compiler.atoms import Curvature
 from posdsl.compiler.builtins.estimators import REFIT
 from posdsl.compiler.certificate.estimate import FURTHEST_SNAP, Estimate
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms.plan import PENALTY, Plan, Term, Terms
-from posdsl.compiler.forms.spaces import CANONICAL, MEAN
-from posdsl.compiler.likelihood.problem import tie_rows, unit_rows
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Space
 from posdsl.compiler.passes.mixing import check_mixed_convex
 from posdsl.compiler.passes.patterns import recognise, with_sources
 from posdsl.compiler.passes.snapping import tie_labels
@@ -71,40 +69,48 @@ def refitted(plan: Plan, estimate: Estimate, submodel: Sequence[Term]) -> Plan:
     """The plan of the statement's second fit, which keeps the constraints. Its `learned` is settled."""
     constraints = [term for term in plan.canonical.sources if term.relation != PENALTY] + list(submodel)
     if submodel and plan.mean:
-        stated = with_sources(plan.space, plan.canonical, constraints)
-        check_mixed_convex(plan.space, stated, plan.mean.sources)
+        declared = with_sources(plan.space, plan.canonical, constraints)
+        check_mixed_convex(plan.space, declared, plan.mean.sources)
     canonical = with_sources(plan.space, plan.canonical, [*constraints, *structure(estimate, plan.estimators[REFIT])])
     return replace(plan, canonical=canonical, reads=plan.reads - {"learned"})
 
 
 def linearised(plan: Plan, estimate: Estimate, span: Span) -> Plan:
     """The plan that a criterion's `refit = true` scores: the linear model whose parameters `dimension` counts."""
-    stated = [term for term in plan.canonical.sources if term.relation == "=="]
-    canonical, mean = recognise(plan.space, CANONICAL, [*stated, *structure(estimate, span)]), None
+    declared = [term for term in plan.canonical.sources if term.relation == "=="]
+    canonical, mean = recognise(plan.space, CANONICAL, [*declared, *structure(estimate, span)]), None
     on_mean = [term for term in plan.mean.sources if term.relation == "=="] if plan.mean else []
     if len(on_mean) > (plan.canonical.mirror is not None):  # a full symmetry is repeated there
         mean = recognise(plan.space, MEAN, on_mean)
     return replace(plan, canonical=canonical, mean=mean, reads=plan.reads - {"learned"})
 
 
-def lasting(plan: Plan) -> Terms:
-    """The terms of step 1, less the found zeros and ties that step 2 may move, as it may move those of a penalty."""
-    terms, mean, size = plan.canonical, plan.mean, plan.space.size
-    if not mean or not any(isinstance(term, Found) for term in terms.sources):
+def _is_movable(term: Term) -> bool:
+    return isinstance(term, Found) and not (term.expr.cols >= ex.UNKNOWN).any()
+
+
+def stated(space: Space, terms: Terms) -> Terms:
+    """What step 2 must keep. It may move a zero or a tie that was found, as it may move those of a penalty."""
+    if not any(map(_is_movable, terms.sources)):
         return terms
-    general = (matrix[:, :size] for matrix in (mean.general.matrices if mean.general else ()))
-    bounded = unit_rows(mean, np.isfinite(mean.floor) | np.isfinite(mean.ceiling))
-    B = sparse.vstack([bounded, tie_rows(mean), *general], format="csr")
-    if terms.mirror is not None:
-        B = B + B[:, terms.mirror]
-    moves, kept, is_changed = (B @ sparse.diags_array(1 / plan.space.weights)).T, [], False
+    return with_sources(space, terms, [term for term in terms.sources if not _is_movable(term)])
+
+
+def with_lasting_structure(first: Estimate, second: Estimate) -> Estimate:
+    """The estimate of step 2, which also keeps those of the found zeros and ties that it has not moved."""
+    step, terms = second.step, first.terms
+    if step.kept is terms or not second.passed:
+        return second
+    theta = step.family.conclude(second).theta
+    reach, sources, lost = second.within * step.family.sizes(first.step, theta), [], 0
     for term in terms.sources:
-        if isinstance(term, Found):
-            A = term.expr.matrix()[:, :size]
-            is_moved = abs(A @ moves).sum(axis=1) > 1e-10 * (abs(A) @ abs(moves)).sum(axis=1)
-            term, is_changed = (
-                replace(term, expr=ex.take(term.expr, np.flatnonzero(~is_moved))),
-                is_changed or is_moved.any(),
-            )
-        kept.append(term)
-    return with_sources(plan.space, terms, kept) if is_changed else terms
+        if _is_movable(term):
+            A = term.expr.matrix(len(theta))
+            holds = np.abs(A @ theta + term.expr.const) <= abs(A) @ reach
+            term, lost = replace(term, expr=ex.take(term.expr, np.flatnonzero(holds))), lost + int((~holds).sum())
+        sources.append(term)
+    if not lost:
+        return replace(second, step=replace(step, kept=terms))
+    note = f"Step 2 has moved {lost:,} of the zeros and ties that the penalties gave."
+    kept = with_sources(step.space, terms, sources)
+    return replace(second, step=replace(step, kept=kept), notes=(*second.notes, note))

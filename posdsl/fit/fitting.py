@@ -24,7 +24,7 @@ from posdsl.compiler.passes.lowering import lower
 from posdsl.compiler.passes.patterns import recognise
 from posdsl.compiler.passes.routing import verdicts
 from posdsl.data.dataset import Dataset
-from posdsl.fit.estimators import check_refittable, lasting, refitted
+from posdsl.fit.estimators import check_refittable, refitted, stated, with_lasting_structure
 from posdsl.fit.solving import HARD, Settings, solve_step
 from posdsl.grammar.diagnostics import CertificateError, NoEstimateError, SpecError
 from posdsl.likelihood.maximising import maximise
@@ -32,6 +32,7 @@ from posdsl.likelihood.shortfall import is_idle, shortfall
 
 _NOTHING_CHOSEN = Choices()
 _SMOOTHINGS = (1.0, 0.2)  # how far towards independence a sample is moved, for another start
+_PENALISED = "What is maximised is the likelihood less the penalties. The likelihood alone is below the dual estimate's."
 _ELSEWHERE = (
     "There is no dual estimate, so the search started from a smoothed sample. "
     "The likelihood may be higher, or have no bound, far from this local maximum."
@@ -178,20 +179,22 @@ def _dual(job: Job, plan: Plan, choices: Choices, start: Fit | None = None) -> F
     if steps[0].passed:
         plan, second = second_step(job, plan, choices, steps[0])
         if second:
-            steps.append(_solve_second(steps[0], second, settings_for(job.settings, second, steps[0].step)))
+            solved = _solve_second(steps[0], second, settings_for(job.settings, second, steps[0].step))
+            steps.append(with_lasting_structure(steps[0], solved))
     return conclude(job, plan, steps)
 
 
-def joint_step(job: Job, plan: Plan) -> JointStep:
+def joint_step(job: Job, plan: Plan, dual: Fit | None = None) -> JointStep:
     assert plan.mean is not None
     if not plan.space.family.information:
         cause = f"family {plan.space.family} has no maximum likelihood under constraints on the mean side"
         raise SpecError(cause, plan.estimators.get(MAXIMUM_LIKELIHOOD), "Remove this line.")
-    return JointStep(CANONICAL, plan.space, lasting(plan), job.dataset.sample, mean=plan.mean)
+    terms = dual.estimate.terms if dual else plan.canonical
+    return JointStep(CANONICAL, plan.space, terms, job.dataset.sample, mean=plan.mean)
 
 
 def starts_for(job: Job, step: JointStep, plan: Plan, dual: Fit | None) -> list[Estimate]:
-    """Points that meet all the constraints: the dual estimate, and where that will not do, those of smoother samples."""
+    """Points that meet the constraints: the dual estimate, and where that will not do, those of smoother samples."""
     starts = [dual.estimate] if dual and dual.estimate.step.support is None else []
     if dual and starts and not shortfall(*dual.steps):
         return starts
@@ -217,7 +220,7 @@ def _maximum(job: Job, plan: Plan, choices: Choices, start: Fit | None) -> Fit:
         failure = error
         if "learned" in plan.reads:
             plan = _with_learned(job, plan, choices, conclude(job, plan, [_solve_first(job, plan, start)]).estimate)
-    step = joint_step(job, plan)
+    step = joint_step(job, plan, dual)
     estimate = maximise(step, job.settings, starts_for(job, step, plan, dual), dual.estimate if dual else None)
     if failure and not (estimate and estimate.passed):
         failure.cause += "; nor was a maximum of the likelihood found from another start"
@@ -226,6 +229,8 @@ def _maximum(job: Job, plan: Plan, choices: Choices, start: Fit | None) -> Fit:
         raise CertificateError("no backend found an estimate for step 3", advice=HARD)
     if failure and not step.is_convex:
         estimate = replace(estimate, notes=(_ELSEWHERE,))
+    elif dual and step.terms.penalised and step.family.loglik(estimate, step.sample) < dual.loglik:
+        estimate = replace(estimate, notes=(_PENALISED,))
     return _certified(Fit(job, plan, (estimate,), earlier=dual.steps if dual else ()))
 
 
@@ -252,7 +257,7 @@ def second_step(job: Job, plan: Plan, choices: Choices, first: Estimate) -> tupl
     if not plan.mean:
         return plan, None
     step = Step(MEAN, plan.space, plan.mean, job.dataset.sample, first.observed, first.step.escape)
-    return plan, replace(step, kept=lasting(replace(plan, canonical=first.terms)), kept_unknowns=first.unknowns)
+    return plan, replace(step, kept=stated(plan.space, first.terms), kept_unknowns=first.unknowns)
 
 
 def settings_for(settings: Settings, step: Step, other: Step | None) -> Settings:
