@@ -42,7 +42,8 @@ def _square(X: Expr, name: str) -> Expr:
 
 
 def _symmetric(X: Expr, name: str) -> Expr:
-    if place := matrices.asymmetric_at(X := _square(X, name)):
+    X = _square(X, name)
+    if not X.atoms and (place := matrices.asymmetric_at(X)):  # the DCP rules refuse one that has atoms
         cause = (
             f"{name} takes a symmetric matrix, but row {place[0] + 1}, column {place[1] + 1} differs from its mirror"
         )

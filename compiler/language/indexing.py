@@ -101,6 +101,17 @@ def index(context: Context, target: Any, items: list[Any]) -> Any:
     return target.ravel()[flat] if np.ndim(flat) else float(target.ravel()[flat])
 
 
+def at_cells(context: Context, target: Any, rows: Array, cols: Array) -> Any:
+    """The vector of X[rows[k], cols[k]], for a matrix over all the variables."""
+    if isinstance(target, Symbol) and not target.is_vector:
+        return _entries(context, target, rows, cols)
+    if not isinstance(target, Expr | np.ndarray) or len(target.shape) != 2:
+        raise mismatch("a matrix", target)
+    down, across = _axes_of(context, target)
+    flat = _places(context, down, rows) * target.shape[1] + _places(context, across, cols)
+    return ex.take(target, flat) if isinstance(target, Expr) else target.ravel()[flat]
+
+
 def _of_symbol(context: Context, symbol: Symbol, items: list[Any]) -> Expr:
     if len(items) == 2 and symbol.name in ("K", "Sigma") and type(items[0]) is type(items[1]) is str:
         i, j = sorted(map(context.index, items))  # the commonest case, without the cost of arrays

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.plan import PENALTY, Selection, Supermodular, Term
 from posdsl.compiler.forms.spaces import MEAN
 from posdsl.compiler.language.arguments import match_arguments
+from posdsl.compiler.language.batching import Batch, NotBatched
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.evaluate import LIST, as_builtin, call, evaluate, force
 from posdsl.compiler.language.faults import located
@@ -39,6 +41,8 @@ from posdsl.compiler.language.values import Comparison, Cost, Dag, EntrySet, Lis
 from posdsl.compiler.passes.rewrites import constraint_terms, penalty_terms
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import PosdslError, SpecError, suggest
+
+FEWEST_BATCHED = 16  # entries of a loop, below which one at a time is as quick
 
 
 @dataclass(eq=False)
@@ -105,7 +109,7 @@ def _run(stated: Stated, context: Context, statement: syntax.Node, scope: Scope,
             if stated.levels is not None or not context.has(DISCRETE):
                 _declare_levels({} if stated.levels is None else stated.levels, context, statement, scope)
         elif isinstance(statement, syntax.Requirement | syntax.Penalty):
-            _state(stated, context, statement, scope)
+            _state(stated, context, statement, partial(as_builtin, context, statement.value, scope))
     except PosdslError as error:
         raise located(error, statement) from None
 
@@ -133,17 +137,17 @@ def _loop(stated: Stated, context: Context, loop: syntax.Loop, scope: Scope, rep
     for group, share in shares.items():
         context.group, context.reads = group, set()
         value = evaluate(context, loop.items, scope, LIST)
-        items = _ends(context, value) if len(loop.names) == 2 else [(item,) for item in _items(value)]
-        reads = context.reads
-        _check_expansion(repeats * len(items) * expanded_size(loop.body, scope))
+        count, reads = _rounds(context, loop, value), context.reads
+        _check_expansion(repeats * count * expanded_size(loop.body, scope))
         stated.reads |= reads
         stated.loop_reads = inherited | (reads & {"learned"})
         stated.shares = {group: share} if "group" in reads else shares
-        for item in items:
+        body = _without_batched(stated, context, loop, scope, value)
+        for item in _items(context, loop, value) if body else ():
             inner = scope.inner()
             for name, part in zip(loop.names, item, strict=True):
                 inner = inner.bind(name.text, part, name.span)
-            _run_block(stated, context, loop.body, inner, repeats * len(items))
+            _run_block(stated, context, body, inner, repeats * count)
         if "group" not in reads:
             break
     stated.shares, stated.loop_reads = shares, inherited
@@ -165,25 +169,58 @@ def _check_expansion(statements: int) -> None:
         raise too_many_statements()
 
 
-def _items(value: Any) -> list[Any]:
-    if isinstance(value, EntrySet) and not isinstance(value, SetOfSets):
-        _check_expansion(len(value.positions))
-    return list(members_of(value))
+def _is_entries(loop: syntax.Loop, value: Any) -> bool:
+    """Whether the loop takes one entry at a time."""
+    return isinstance(value, EntrySet) and (len(loop.names) == 2 or not isinstance(value, SetOfSets))
 
 
-def _ends(context: Context, value: Any) -> list[tuple[Any, ...]]:
-    """For `for [a, b] in ...`: the parent and the child of an arc, or the earlier and the later end of an entry."""
-    if isinstance(value, Dag):
-        ends = np.array(np.divmod(EntrySet.of(value.links[0] * context.d + value.links[1]).positions, context.d))
-    elif isinstance(value, EntrySet):
-        ends = np.array(packing.ends(value.positions, context.d))
-    elif isinstance(value, ListOfLists) and all(len(part) == 2 for part in value.parts):
+def _rounds(context: Context, loop: syntax.Loop, value: Any) -> int:
+    return len(value.positions) if _is_entries(loop, value) else len(_items(context, loop, value))
+
+
+def _items(context: Context, loop: syntax.Loop, value: Any) -> list[tuple[Any, ...]]:
+    """What the names stand for in each round. Two take an arc's parent and child, or an entry's ends in order."""
+    if len(loop.names) == 1:
+        return [(item,) for item in members_of(value)]
+    if isinstance(value, ListOfLists) and all(len(part) == 2 for part in value.parts):
         return list(value.parts)
+    if isinstance(value, Dag):
+        ends = np.divmod(EntrySet.of(value.links[0] * context.d + value.links[1]).positions, context.d)
+    elif isinstance(value, EntrySet):
+        ends = packing.ends(value.positions, context.d)
     else:
         advice = "Two names take the ends of each entry, as in: for [a, b] in chain(all)"
         raise mismatch("an entry set, a directed graph or a list of pairs", value, advice)
-    _check_expansion(ends.shape[1])
-    return [(context.variables[i], context.variables[j]) for i, j in ends.T.tolist()]
+    return [(context.variables[i], context.variables[j]) for i, j in np.transpose(ends).tolist()]
+
+
+def _without_batched(
+    stated: Stated, context: Context, loop: syntax.Loop, scope: Scope, value: Any
+) -> tuple[syntax.Node, ...]:
+    """State each line that can be for all the entries at once, and return the others.
+
+    A line with a fault is left to the loop too, which names the round's own cause.
+    """
+    lines = [line for line in loop.body if isinstance(line, syntax.Requirement | syntax.Penalty)]
+    names = [name.text for name in loop.names]
+    is_simple = len(lines) == len(loop.body) and len(set(names)) == len(names) and not context.may_be_directed
+    if not is_simple or not _is_entries(loop, value) or len(value.positions) < FEWEST_BATCHED:
+        return loop.body
+    ends = dict(zip(names, packing.ends(value.positions, context.d), strict=True)) if names[1:] else {}
+    batch, left = Batch(context, scope, EntrySet(value.positions), "" if ends else names[0], ends), []
+    for line in lines:
+        kept = [(terms, len(terms)) for terms in (stated.canonical, stated.mean, stated.free)]
+        context.span, context.reads, coefficients = line.span, set(stated.loop_reads), stated.coefficients
+        try:
+            _state(stated, context, line, partial(batch.statement, line))
+            stated.statements += len(value.positions)
+        except (NotBatched, PosdslError, RecursionError):
+            for terms, length in kept:
+                del terms[length:]
+            stated.coefficients = coefficients
+            left.append(line)
+    _check_expansion(stated.statements)
+    return tuple(left)
 
 
 def _expand(
@@ -208,10 +245,12 @@ def _expand(
         context.calls.setdefault(term.span, {}).setdefault(context.depth, caller)
 
 
-def _state(stated: Stated, context: Context, statement: syntax.Requirement | syntax.Penalty, scope: Scope) -> None:
+def _state(
+    stated: Stated, context: Context, statement: syntax.Requirement | syntax.Penalty, value_of: Callable[[], Any]
+) -> None:
     """A constraint or a penalty, once for each group if it does not name its groups."""
     for context.group, share in stated.shares.items():
-        value = as_builtin(context, statement.value, scope)
+        value = value_of()
         each_group = "group" in context.reads
         if isinstance(statement, syntax.Penalty):
             _penalise(stated, context, value, share if each_group else 1.0)

@@ -30,13 +30,18 @@ def name_unknown(context: Context, name: str, value: Any, is_top: bool) -> None:
 
 def with_distinct_names(unknowns: Sequence[Unknown]) -> tuple[Unknown, ...]:
     """Loops and definitions repeat a name, so they give t, t#2, t#3. A `let` outside them keeps its own."""
-    seen: Counter[tuple[str, str | None]] = Counter()
-    shared = {unknown.name for unknown in unknowns if unknown.group is None}
+    counts: Counter[tuple[str, str | None]] = Counter()
+    owners: dict[str, bool] = {}  # whether each name is that of a shared unknown
     named = []
     for unknown in sorted(unknowns, key=lambda unknown: not unknown.is_top):
-        key = unknown.name, None if unknown.name in shared else unknown.group
-        seen[key] += 1
-        named.append(unknown if seen[key] == 1 else replace(unknown, name=f"{unknown.name}#{seen[key]}"))
+        is_shared = unknown.group is None
+        while True:
+            counts[unknown.name, unknown.group] += 1
+            count = counts[unknown.name, unknown.group]
+            name = unknown.name if count == 1 else f"{unknown.name}#{count}"
+            if owners.setdefault(name, is_shared) == is_shared:
+                break
+        named.append(replace(unknown, name=name))
     return tuple(named)
 
 
