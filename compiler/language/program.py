@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Data, Statistic
 from posdsl.compiler.families.base import CONTINUOUS, GROUPED, Family
 from posdsl.compiler.families.catalogue import FAMILIES, having
 from posdsl.compiler.language.context import Context, Files
 from posdsl.compiler.language.evaluate import call, convert, evaluate
 from posdsl.compiler.language.faults import at_statement, located
+from posdsl.compiler.language.includes import Includes
 from posdsl.compiler.language.registry import DATA, STATISTICS, Registry
 from posdsl.compiler.language.scope import Scope, declare, is_call_of
 from posdsl.compiler.language.structure import check_blocks, is_directed, states
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import LibraryError, PosdslError, Source, Span, SpecError, listing, suggest
-from posdsl.grammar.parser import collector_paused, parse
+from posdsl.grammar.parser import collector_paused
 
 __all__ = ["Outline", "Program", "at_statement", "choose", "load_program", "read_outline"]
-
-# `include` finds the library under this name, unless the spec has such a file of its own.
-LIBRARY = "posdsl/library.pos"
 
 Scoped = tuple[syntax.Node, Scope]
 
@@ -89,42 +84,10 @@ class Program:
         return scoped, values
 
 
-def library_path() -> Path:
-    return Path(str(import_module("posdsl").__file__)).resolve().with_name("library.pos")
-
-
 def load_program(source: Source, files: Files) -> Program:
-    own = Path(os.path.realpath(source.folder / Path(source.name).name))
-    statements = tuple(_with_includes(source, files, [own], {own}))
+    statements = Includes(files).statements(source)
     check_blocks(statements)
     return Program(source, statements, files)
-
-
-def _with_includes(source: Source, files: Files, open_paths: list[Path], seen: set[Path]) -> Iterator[syntax.Node]:
-    for statement in parse(source):
-        if not (isinstance(statement, syntax.Directive) and statement.keyword == "include"):
-            yield statement
-            continue
-        if not isinstance(statement.value, syntax.String):
-            raise SpecError("expected a path in quotes here", statement.value.span, 'Write include "library.pos".')
-        try:
-            path = Context(files, statement.span, folder=source.folder).path(statement.value.text)
-            if statement.value.text == LIBRARY and not os.path.exists(path):
-                path = library_path()
-            key = Path(os.path.realpath(path))
-            if key in open_paths:
-                circle = " -> ".join(p.name for p in [*open_paths[open_paths.index(key) :], key])
-                raise SpecError(f"this include is circular: {circle}", advice="Move what both need to a third file.")
-            if len(open_paths) > limits.MOST_DEPTH:
-                cause = f"includes are nested more than {limits.MOST_DEPTH} deep, which is the limit"
-                raise SpecError(cause, advice="Include the files side by side.")
-            is_library = key == library_path()
-            included = None if key in seen else Source(str(path), files.text(path), path.parent, True, is_library)
-        except PosdslError as error:
-            raise at_statement(error, statement.span) from None
-        if included:
-            seen.add(key)
-            yield from _with_includes(included, files, [*open_paths, key], seen)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import Span, SpecError
 
+DECLARATIONS = ("paired", "levels")  # the built-ins that run before the other statements, whose meaning they change
+
 
 @dataclass(eq=False)
 class Lazy:
