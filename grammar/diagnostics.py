@@ -133,11 +133,11 @@ class CertificateError(PosdslError):
     result: Any = None
 
 
-def suggest(name: str, known: Iterable[str]) -> str:
+def suggest(name: str, known: Iterable[str], likeness: float = 0.6) -> str:
     """Advice that names the nearest of the known names, or nothing where none is near."""
     folded = {candidate.casefold(): candidate for candidate in known}
     key = name.casefold()[:100]
-    near = [_ALIASES[key]] if _ALIASES.get(key) in folded else difflib.get_close_matches(key, folded, n=1, cutoff=0.6)
+    near = [_ALIASES[key]] if _ALIASES.get(key) in folded else difflib.get_close_matches(key, folded, 1, likeness)
     return f"Did you mean {spell(folded[near[0]])}?" if near else ""
 
 

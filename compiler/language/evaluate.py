@@ -135,6 +135,8 @@ def convert(context: Context, node: syntax.Node, scope: Scope, kind: str) -> Any
             if isinstance(node, syntax.Listing):
                 return tuple(_level(context, item, scope) for item in node.items)
             value = evaluate(context, node, scope)
+            if isinstance(value, float | str):  # as in na = -99
+                return (value,)
             if not isinstance(value, tuple | np.ndarray):
                 raise mismatch("a list of levels", value)
             return value if isinstance(value, tuple) else tuple(value.ravel().tolist())
@@ -221,6 +223,8 @@ def _call(context: Context, node: syntax.Call, scope: Scope, fits: int) -> Any:
         if name == "unknown":
             return _made_once(context, node, scope)
         return call(context, BUILTINS[name], node.arguments, scope)
+    if name and not (name in BUILTINS or scope.find(name) or context.is_column(name)):
+        raise located(unknown(context, name, scope, False, is_called=True), node.function)
     value = evaluate(context, node.function, scope)
     if isinstance(value, Symbol) and BUILTINS[value.name].named:
         return call(context, BUILTINS[value.name], node.arguments, scope)
