@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import analysis, discrete, gaussian, simulations
+from benchmarks import analysis, discrete, files, gaussian, simulations
 from benchmarks.measure import ROOT, Data, Skipped
 
 BENCHMARKS = {
@@ -14,6 +14,7 @@ BENCHMARKS = {
         analysis.lasso_path,
         discrete.symptoms,
         analysis.bootstrap,
+        files.polychoric,
         gaussian.yardsticks,
         gaussian.many_variables,
         gaussian.overheads,
