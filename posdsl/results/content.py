@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,8 +15,10 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.spaces import Level, Space
 from posdsl.compiler.passes.snapping import tie_labels
 from posdsl.fit.fitting import Fit
+from posdsl.fit.selection import is_brief
 from posdsl.io.files import Files
 from posdsl.results.unknowns import unknown_keys
+from posdsl.runtime.interrupts import interruptible
 from posdsl.runtime.threads import one_thread
 from posdsl.version import __version__
 
@@ -137,6 +140,10 @@ KEYS: dict[str, Any] = {
 }
 
 
+def _is_brief(content: LazyContent, key: str = "") -> bool:
+    return is_brief(content.fit.job)
+
+
 class LazyContent(dict[str, Any]):
     """Computes each key when it is first asked for, so that a fit pays only for what is looked at."""
 
@@ -144,10 +151,12 @@ class LazyContent(dict[str, Any]):
         super().__init__()
         self.fit = fit
 
+    @partial(interruptible, unless=_is_brief)
     def __missing__(self, key: str) -> Any:
         with np.errstate(all="ignore"), one_thread():
             self[key] = KEYS[key](self.fit)
         return self[key]
 
+    @partial(interruptible, unless=_is_brief)
     def complete(self) -> dict[str, Any]:
         return {key: self[key] for key in KEYS} | _extras(self.fit)
