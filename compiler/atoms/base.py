@@ -75,6 +75,10 @@ class Atom(ABC):
         """How far U is from the domain."""
 
     @abstractmethod
+    def normal(self, U: Array, reach: float) -> Array:
+        """The gradient of f, or for a cone of the violation, averaged over the pieces within reach of the largest."""
+
+    @abstractmethod
     def recession(self, U: Array, slack: float) -> Array:
         """The limit of f(sU) / s. U is of order one, and may be off by `slack`."""
 
@@ -109,6 +113,9 @@ class Sublinear(Atom):
 
     def violation(self, U: Array) -> Array:
         return np.zeros(len(U))
+
+    def normal(self, U: Array, reach: float) -> Array:
+        return self.dual_point(U / reach, np.ones(len(U)))
 
     def recession(self, U: Array, slack: float) -> Array:
         return self.value(U)

@@ -34,6 +34,9 @@ class Norm(Sublinear):
     def value(self, U: Array) -> Array:
         return _lengths(U, self.p)
 
+    def normal(self, U: Array, reach: float) -> Array:
+        return np.sign(U) * (np.abs(U) / np.maximum(self.value(U), reach)[:, None]) ** (self.p - 1)
+
     def threshold(self, Y: Array) -> Array:
         """The dual norm."""
         return _lengths(Y, self.p / (self.p - 1))
@@ -71,6 +74,9 @@ class SumSquares(Atom):
 
     def violation(self, U: Array) -> Array:
         return np.zeros(len(U))
+
+    def normal(self, U: Array, reach: float) -> Array:
+        return 2 * U
 
     def recession(self, U: Array, slack: float) -> Array:
         return np.where(self.value(U) > slack**2, np.inf, 0.0)

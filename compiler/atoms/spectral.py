@@ -107,6 +107,9 @@ class Semidefinite(Atom):
     def violation(self, U: Array) -> Array:
         return np.maximum(-np.linalg.eigvalsh(_symmetric(U))[:, 0], 0.0)
 
+    def normal(self, U: Array, reach: float) -> Array:
+        return -LambdaMax().normal(-U, reach)
+
     def recession(self, U: Array, slack: float) -> Array:
         return np.where(self.violation(U) > slack, np.inf, 0.0)
 
