@@ -46,7 +46,7 @@ def test_crosscheck_runs_every_backend_of_every_step(cli, tmp_path):
     (tmp_path / "s.pos").write_text('family gaussian\ndata "d.csv"\npenalty lasso(0.05)\nSigma[x0, x1] >= 1')
     run = cli("crosscheck", tmp_path / "s.pos", "--json")
     runs = json.loads(run.out)["runs"]
-    expected = [(1, "golazo"), (1, "admm"), (1, "cvxpy"), (2, "admm"), (2, "cvxpy")]
+    expected = [(1, "golazo"), (1, "admm"), (1, "proximal"), (1, "cvxpy"), (2, "admm"), (2, "proximal"), (2, "cvxpy")]
     assert run.status == 0 and [(each["step"], each["backend"]) for each in runs] == expected
     assert all(each["seconds"] > 0 and max(each["distances"].values()) < 1e-5 for each in runs)
     assert "golazo declines: line 4" in cli("crosscheck", tmp_path / "s.pos").out

@@ -200,4 +200,4 @@ def test_explain_shows_the_mathematics_the_lines_and_the_backends():
         assert words in first
     assert "backend     admm\n              golazo declines: line 3 bounds an entry" in first
     assert "1 linear inequality" in second
-    assert "backend     cvxpy" in second
+    assert "backend     proximal" in second

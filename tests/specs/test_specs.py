@@ -15,7 +15,6 @@ from posdsl import Model
 
 SPECS = Path(__file__).resolve().parents[2] / "specs"
 NAMES = sorted(path.stem for path in SPECS.glob("*.pos") if path.stem != "library")
-GENERAL = {"cholesky_factor", "library_decaying", "library_dominant", "library_elastic_net", "library_shared_edges"}
 
 
 def fit(name):
@@ -156,7 +155,7 @@ PROMISES = {
 def test_a_spec_is_certified_and_keeps_its_promise(name):
     result = fit(name)
     assert result.certificate.passed
-    assert name in GENERAL or all(step["backend"] != "cvxpy" for step in result.steps)
+    assert all(step["backend"] != "cvxpy" for step in result.steps)
     kept = PROMISES[name](result)
     assert_array_equal(kept, True)
 

@@ -57,7 +57,8 @@ def test_check_goes_on_after_a_faulty_spec(spec, cli):
     assert "good.pos: ok: gaussian, 3 variables; canonical side by golazo" in run.out
 
 
-def test_the_note_before_a_slow_fallback_names_the_line(spec, cli):
+def test_the_note_before_a_slow_fallback_names_the_line(spec, cli, monkeypatch):
+    monkeypatch.setattr("posdsl.backends.proximal.maps.TABLE", {})  # as for an atom that has no proximal map
     run = cli("fit", spec("mtp2\nnorm(K[pairs]) <= 0.2"))
     assert run.status == 0
     assert run.err.count("goes to cvxpy, which is slower: line 4 ") == 1
