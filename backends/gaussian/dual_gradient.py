@@ -3,7 +3,7 @@
     maximise  log det W  subject to  lo <= W <= hi.
 
 The gradient is K, the inverse of W, so a step costs one inverse however dense K is, while a row sweep costs the cube
-of each degree. Entry (i, j) is scaled by K[i, i] K[j, j], and the step length alternates between Barzilai and Borwein's two.
+of each degree. Entry (i, j) is scaled by K[i, i] K[j, j], and the step lengths are Barzilai and Borwein's two.
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ class DualGradient:
 
     def precision(self) -> Array:
         """K, with zeros wherever W is not at the limit that the entry's sign calls for."""
-        K = np.where(np.where(self.K > 0, self.W == self.hi, self.W == self.lo), self.K, 0.0)
+        K = np.where(np.where(self.K > 0, self.hi == self.W, self.lo == self.W), self.K, 0.0)
         np.fill_diagonal(K, self.K.diagonal())
         return K
 

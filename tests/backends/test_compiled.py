@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import posdsl
-from posdsl.backends import compiled
-from posdsl.backends.compiled import Kernel
+from posdsl.compiler import compiled
+from posdsl.compiler.compiled import Kernel
 
 INNER = "from posdsl.backends.compiled import kernel\nFACTOR = {}\n@kernel\ndef inner(x):\n    return FACTOR * x + {}\n"
 OUTER = """import tiny_inner

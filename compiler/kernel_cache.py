@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
-    from posdsl.backends.compiled import Kernel
+    from posdsl.compiler.compiled import Kernel
 
 _KEPT_SECONDS = 30 * 24 * 3600  # how long other versions of a kernel stay, since another environment may use them
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
