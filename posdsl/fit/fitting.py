@@ -14,12 +14,12 @@ from posdsl.compiler.builtins.estimators import MAXIMUM_LIKELIHOOD, REFIT
 from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.families.base import SURROGATE, Family
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Choices, Plan, Step, Supermodular, Term
+from posdsl.compiler.forms.plan import Choices, Plan, Step, Supermodular, Term, Terms
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN
 from posdsl.compiler.language.program import Outline
 from posdsl.compiler.likelihood.dimension import dimension
 from posdsl.compiler.likelihood.graph import mean_graph
-from posdsl.compiler.likelihood.problem import JointStep
+from posdsl.compiler.likelihood.problem import JointCandidate, JointStep
 from posdsl.compiler.passes.lowering import lower
 from posdsl.compiler.passes.patterns import recognise
 from posdsl.compiler.passes.routing import verdicts
@@ -108,7 +108,7 @@ class Fit:
     def likelihood(self) -> str:
         """What was maximised. A family's own likelihood is exact only at the moments of complete rows."""
         dataset = self.job.dataset
-        is_moment = dataset.statistic.name in ("covariance", "correlation") and not dataset.statistic.repair
+        is_moment = dataset.statistic.is_moment and not dataset.statistic.repair
         is_complete = dataset.rows is None or not np.isnan(dataset.rows.values).any()
         return self.family.likelihood if is_moment and is_complete else SURROGATE
 
@@ -119,6 +119,14 @@ class Fit:
     @cached_property
     def dimension(self) -> int:
         return dimension(self.estimate, self.plan.mean)
+
+    @property
+    def unknowns(self) -> list[tuple[Terms, Array]]:
+        """The terms of each side, with the values of their unknowns."""
+        last = self.estimate
+        if isinstance(last.step, JointStep) and isinstance(last.candidate, JointCandidate):
+            return [(last.terms, last.unknowns), (last.step.mean, last.candidate.mean.unknowns)]
+        return [(estimate.step.terms, estimate.candidate.unknowns) for estimate in self.steps]
 
     @property
     def mean_edges(self) -> Array | None:

@@ -6,16 +6,18 @@ Roverato). Both are the gradient under independence, divided by what a unit of t
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Selection, Terms
+from posdsl.compiler.forms.plan import Plan, Selection, Terms
 from posdsl.fit.fitting import Job
 from posdsl.grammar.diagnostics import SpecError
 
 _POINTS = 20
+_MORE_POINTS, _MOST_EXTENSIONS = 5, 4  # so a grid may double its length, which squares its span
 
 
 def automatic_grid(job: Job, selection: Selection) -> Array:
@@ -23,12 +25,30 @@ def automatic_grid(job: Job, selection: Selection) -> Array:
     space, sample = one.space, job.dataset.sample
     gradient = space.family.null_gradient(job.first_step(one))
     top = _threshold(one.canonical, two.canonical, gradient, space.family.shrinkable(space))
+    top = max(top, _hidden_threshold(one, two, gradient))
     if not top > 0:
         advice = f"Give one, as in: select {selection.param} in linspace(0.01, 0.5, 20) by {selection.criterion}"
         raise SpecError(
             f"{selection.param} is not the weight of a penalty, so the data suggest no grid", selection.span, advice
         )
     return np.geomspace(top / (100 if sample.n > 2 * space.d else 20), top, _POINTS)
+
+
+def extensions(grid: Array) -> Iterator[Array]:
+    """Runs of falling values that continue an automatic grid below its end."""
+    values = grid[0] * (grid[0] / grid[1]) ** np.arange(1, 1 + _MORE_POINTS * _MOST_EXTENSIONS)
+    return iter(values.reshape(_MOST_EXTENSIONS, -1))
+
+
+def _hidden_threshold(one: Plan, two: Plan, gradient: Array) -> float:
+    """Under `latent(mu)`, L is zero once mu is the largest eigenvalue of the gradient in the pairs."""
+    first, second, space = one.canonical.general, two.canonical.general, one.space
+    if not first or not second or first.hidden is None or len(first.cost) != len(second.cost):
+        return 0.0
+    slopes = space.blocks((second.cost - first.cost)[first.size + first.hidden]).max(axis=1)
+    pulls = space.matrices(gradient * space.family.shrinkable(space) / space.weights)
+    each = zip(pulls, space.shares, slopes, strict=True)
+    return max((share * np.linalg.eigvalsh(G)[-1] / slope for G, share, slope in each if slope > 0), default=0.0)
 
 
 def _threshold(one: Terms, two: Terms, gradient: Array, shrinkable: Array) -> float:

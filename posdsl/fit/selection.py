@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from posdsl.compiler.forms import expressions as ex
+from posdsl.compiler.builtins.estimators import REFIT
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Choices, Selection, Term
-from posdsl.compiler.forms.spaces import CANONICAL
-from posdsl.compiler.passes.snapping import tie_labels
-from posdsl.fit.fitting import Fit, Job, fit_under
-from posdsl.fit.grids import automatic_grid
+from posdsl.compiler.forms.plan import Choices, Selection
+from posdsl.fit.estimators import check_refittable, linearised
+from posdsl.fit.fitting import Fit, Job, fit_steps
+from posdsl.fit.grids import automatic_grid, extensions
 from posdsl.fit.searches import fit_with_search
 from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, listing
 from posdsl.runtime.interrupts import interruptible
@@ -48,10 +47,10 @@ def fit_job(job: Job, start: Fit | None = None) -> Fit:
         if selection.param in given:
             notes.append(f"{selection.param} was set by the caller, so {selection.span.where} did not select it.")
             continue
-        fit, path = _select(job, selection, notes)
-        job = fit.job
+        fit, path = _select(replace(job, is_selecting=True), selection, notes)
+        job = replace(fit.job, is_selecting=False)
         paths.append(path)
-    fit = fit or fit_with_search(job, start)
+    fit = replace(fit, job=job) if fit and not fit.plan.submodel else fit_with_search(job, fit or start)
     return replace(fit, notes=(*fit.notes, *notes), extras={**fit.extras, "selection": paths} if paths else fit.extras)
 
 
@@ -80,9 +79,8 @@ def settle(job: Job) -> tuple[Job, Choices, list[str]]:
     return fit.job, fit.choices, [*fit.notes, *notes]
 
 
-def _path(job: Job, selection: Selection, grid: Array) -> Iterator[tuple[Fit | None, Fit | _Failure]]:
+def _path(job: Job, selection: Selection, grid: Array, last: Fit | None = None) -> Iterator[tuple[Fit | None, Fit | _Failure]]:
     """For each value, the fit and the one that is scored, or why there is none."""
-    last = None
     for value in grid:
         try:
             last = fit_with_search(replace(job, params={**job.params, selection.param: float(value)}), last)
@@ -91,30 +89,54 @@ def _path(job: Job, selection: Selection, grid: Array) -> Iterator[tuple[Fit | N
             yield None, error
 
 
+@dataclass
+class _Search:
+    """The points of a path so far, the largest value first."""
+
+    points: list[dict[str, Any]] = field(default_factory=list)
+    best: Fit | None = None
+    lowest: float = math.inf
+    failure: _Failure | None = None
+
+    def add(self, job: Job, selection: Selection, grid: Array) -> None:
+        unscored: dict[int, str] = {}
+        held_out = _cross_validate(job, selection, grid, unscored) if selection.criterion == "cv" else None
+        fits = _path(job, selection, grid, self.best)
+        for k, (fit, scored) in enumerate(track(fits, len(grid), f"select {selection.param}")):
+            point: dict[str, Any] = dict.fromkeys(("value", "score", "loglik", "dimension", "edges", "skipped"))
+            self.points.append(point)
+            point["value"] = float(grid[k])
+            if not isinstance(scored, Fit):
+                self.failure, point["skipped"] = scored, scored.cause
+                continue
+            assert fit is not None
+            edges = fit.family.edges(fit.estimate).shape[1]
+            point |= {"loglik": scored.loglik, "dimension": fit.dimension, "edges": edges}
+            score = _criterion(selection, fit, scored.loglik) if held_out is None else float(held_out[k])
+            if math.isfinite(score):
+                point["score"] = score
+            else:
+                point["skipped"] = unscored.get(k, "the estimate of some fold gives a held-out row no probability")
+            if score < self.lowest - 1e-9 * abs(score):
+                self.best, self.lowest = fit, score
+
+
+def _search(job: Job, selection: Selection) -> _Search:
+    """From the largest value down, since sparse fits are quick. An automatic grid goes on while its last is best."""
+    grid, search = automatic_grid(job, selection) if selection.grid is None else selection.grid, _Search()
+    search.add(job, selection, grid[::-1])
+    for further in extensions(grid) if selection.grid is None else ():
+        if search.points[-1]["score"] != search.lowest:
+            break
+        search.add(job, selection, further)
+    return search
+
+
 def _select(job: Job, selection: Selection, notes: list[str]) -> tuple[Fit, dict[str, Any]]:
-    name = selection.param
-    grid = (automatic_grid(job, selection) if selection.grid is None else selection.grid)[::-1]  # sparse fits first
-    unscored: dict[int, str] = {}
-    held_out = _cross_validate(job, selection, grid, unscored) if selection.criterion == "cv" else None
-    points: list[dict[str, Any]] = []
-    best, lowest, failure = None, math.inf, None
-    for k, (fit, scored) in enumerate(track(_path(job, selection, grid), len(grid), f"select {name}")):
-        point = dict.fromkeys(("value", "score", "loglik", "dimension", "edges", "skipped")) | {"value": float(grid[k])}
-        points.append(point)
-        if fit is None or not isinstance(scored, Fit):
-            failure = scored
-            point["skipped"] = getattr(scored, "cause", "")
-            continue
-        point |= {"loglik": scored.loglik, "dimension": fit.dimension, "edges": fit.family.edges(fit.estimate).shape[1]}
-        score = _criterion(selection, fit, scored.loglik) if held_out is None else float(held_out[k])
-        if math.isfinite(score):
-            point["score"] = score
-        else:
-            point["skipped"] = unscored.get(k, "the estimate of some fold gives a held-out row no probability")
-        if score < lowest - 1e-9 * abs(score):
-            best, lowest = fit, score
+    search = _search(job, selection)
+    name, points, best, failure = selection.param, search.points, search.best, search.failure
     if not best:
-        if isinstance(failure, NoEstimateError | CertificateError):
+        if failure:
             failure.cause = f"at every value of {name}, {failure.cause}"
             failure.span = failure.span or selection.span
             raise failure
@@ -127,7 +149,7 @@ def _select(job: Job, selection: Selection, notes: list[str]) -> tuple[Fit, dict
         notes.append(f"{name} = {values} {'was' if len(skipped) == 1 else 'were'} skipped: {skipped[-1]['skipped']}.")
     scored_values = [point["value"] for point in points if not point["skipped"]]
     is_emptied = chosen == scored_values[-1] and not best.family.edges(best.estimate).size  # as all beyond are
-    if len(grid) > 1 and chosen in (scored_values[0], scored_values[-1]) and not is_emptied:
+    if len(points) > 1 and chosen in (scored_values[0], scored_values[-1]) and not is_emptied:
         end = "smallest" if chosen == scored_values[0] else "largest"
         where = f"at the end of the grid, as its {end} usable value"
         notes.append(f"Warning: {name} = {chosen:.4g} is {where}; a better one may lie beyond.")
@@ -142,16 +164,12 @@ def _criterion(selection: Selection, fit: Fit, loglik: float) -> float:
 
 
 def refit(fit: Fit, selection: Selection) -> Fit:
-    """The unpenalised MLE with the same zeros and ties."""
-    estimate, space = fit.estimate, fit.plan.space
-    counted = fit.family.counted(estimate)
-    terms = [Term(ex.coordinates(np.flatnonzero(~counted), CANONICAL), "==", selection.span)]
-    if (labels := tie_labels(estimate.terms, estimate.theta)) is not None:
-        leaders = np.unique(labels, return_index=True)[1][labels]
-        tied = np.flatnonzero(counted & (leaders != np.arange(space.size)))
-        ties = ex.subtract(ex.coordinates(tied, CANONICAL), ex.coordinates(leaders[tied], CANONICAL))
-        terms.append(Term(ties, "==", selection.span))
-    return fit_under(replace(fit.job, settings=replace(fit.job.settings, backend=None)), fit.plan, terms)
+    """The unpenalised estimate with the same zeros, ties and declared equalities."""
+    if REFIT in fit.plan.estimators:
+        return fit
+    check_refittable(fit.plan, selection.span)
+    job = replace(fit.job, settings=replace(fit.job.settings, backend=None))
+    return fit_steps(job, linearised(fit.plan, fit.estimate, selection.span))
 
 
 def _cross_validate(job: Job, selection: Selection, grid: Array, unscored: dict[int, str]) -> Array:

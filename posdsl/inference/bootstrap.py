@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
@@ -14,7 +13,8 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.data.dataset import Rows
 from posdsl.fit.fitting import Fit, Job
 from posdsl.fit.selection import fit_job
-from posdsl.grammar.diagnostics import NoEstimateError, SpecError, counted
+from posdsl.grammar.diagnostics import NoEstimateError, counted
+from posdsl.inference.intervals import check_level
 from posdsl.inference.workers import Workers
 from posdsl.io.tables import save_table
 from posdsl.results import storage
@@ -111,8 +111,7 @@ def _root(fit: Fit, notes: list[str]) -> Array | None:
 def bootstrap(job: Job, workers: Workers, level: float) -> Bootstrap:
     import pandas as pd
 
-    if not isinstance(level, numbers.Real) or not 0 < level < 1:
-        raise SpecError(f"the level must lie between 0 and 1, as 0.95 does, but it is {level!r}")
+    level = check_level(level)
     fit = fit_job(job)
     content = LazyContent(fit).complete()
     notes = list(content["notes"])
@@ -139,7 +138,7 @@ def bootstrap(job: Job, workers: Workers, level: float) -> Bootstrap:
         edges=pd.DataFrame(table),
         measure=measure(content),
         directed=is_directed(content),
-        level=float(level),
+        level=level,
         resamples=int(workers.resamples),
         failed=outcomes.failed,
         failures=outcomes.failures,

@@ -16,7 +16,7 @@ from posdsl.data.dataset import Dataset
 from posdsl.fit.fitting import Fit, Job, fit_under
 from posdsl.fit.selection import fit_job, needs_repair, repaired
 from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, counted, listing
-from posdsl.inference import nesting
+from posdsl.inference import nesting, ratios
 from posdsl.inference.workers import Workers
 from posdsl.model import Model, Params
 from posdsl.results import storage
@@ -25,6 +25,10 @@ from posdsl.results.simulation import check_size, draw
 from posdsl.views.summary import columns
 
 _ROUNDING = 1e-7  # for each observation, in a difference of log-likelihoods
+_SELECTED = (
+    "Warning: the test takes the zeros and ties that `refit` found as given. They were selected on the same data, "
+    "so the p-value tends to be too small where it tests what was selected."
+)
 _LINEAR = "both models are unpenalised and linear, and one is nested in the other"
 
 
@@ -32,6 +36,7 @@ _LINEAR = "both models are unpenalised and linear, and one is nested in the othe
 class Comparison:
     """`statistic` is twice the difference of the log-likelihoods. `method` is "chi-squared" or "bootstrap".
 
+    Where `ratio` is "dual likelihood", the statistic is of those likelihoods, which the two steps 2 maximise.
     `df` belongs to the first method; `resamples`, and how many of them `failed`, to the second.
     `small` and `large` hold the `name`, `loglik` and `dimension` of each fit.
     """
@@ -46,6 +51,7 @@ class Comparison:
     small: dict[str, Any]
     large: dict[str, Any]
     notes: tuple[str, ...]
+    ratio: str = ratios.ORDINARY
 
     def to_dict(self) -> dict[str, Any]:
         return storage.plain(vars(self))
@@ -57,7 +63,8 @@ class Comparison:
         else:
             how = f"a parametric bootstrap of {counted(self.resamples, 'resample')}"
             how += f", of which {self.failed:,} had no estimate" * bool(self.failed)
-        lines = [*columns([["", "log-likelihood", "parameters"], *fits]), "", f"Likelihood ratio {self.statistic:.3f}"]
+        ratio = f"{self.ratio.capitalize()} ratio {self.statistic:.3f}"
+        lines = [*columns([["", "log-likelihood", "parameters"], *fits]), "", ratio]
         return "\n".join([*lines, f"p = {self.p_value:.3g}, by {how},", f"because {self.reason}."])
 
 
@@ -151,34 +158,66 @@ def _without_weak_entries(fit: Fit) -> Fit:
         return fit
 
 
+def _ends(ratio: ratios.Ratio) -> tuple[dict[str, Any], dict[str, Any]]:
+    small, large = (
+        {"name": fit.job.outline.program.source.name, "loglik": fit.loglik, "dimension": fit.dimension}
+        for fit in (ratio.small, ratio.large)
+    )
+    return small, large
+
+
+def _notes(ratio: ratios.Ratio) -> list[str]:
+    return list(dict.fromkeys(note for fit in (ratio.small, ratio.large) for note in LazyContent(fit)["notes"]))
+
+
 def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
-    statistic = 2 * (large.loglik - small.loglik) * small.job.dataset.completeness
-    slack = _ROUNDING * null.content["n"]
-    notes = list(dict.fromkeys([*null.content["notes"], *LazyContent(large)["notes"]]))
+    if not (obstacle := nesting.obstacle(small, large)):
+        try:
+            return _chi_squared(ratios.for_chi_squared(small, large), small, large)
+        except (NoEstimateError, CertificateError, SpecError) as error:
+            obstacle = f"a likelihood could not be maximised ({error.cause})"
     if not np.isfinite(large.loglik):
         raise NoEstimateError("the likelihood ratio does not exist: the large model gives the sample no probability")
-    if statistic < -slack and not nesting.obstacle(large, small):
-        raise SpecError("the first model contains the second", advice="Give the smaller model first.")
-    if statistic < -slack:
-        notes.append("The small model fits better than the large one. Are they the wrong way round?")
-    ends = [
-        {"name": fit.job.outline.program.source.name, "loglik": fit.loglik, "dimension": fit.dimension}
-        for fit in (small, large)
-    ]
-    if not (obstacle := nesting.obstacle(small, large)):
-        from scipy.special import chdtrc
+    return _bootstrapped(null, ratios.ordinary(small, large), obstacle, workers)
 
-        df = nesting.free_parameters(large) - nesting.free_parameters(small)
-        if large.steps[0].step.support is not None:
-            notes.append(
-                "Some cells are empty. The degrees of freedom count them, and the p-value is only a rough one."
-            )
-        p_value = float(chdtrc(df, max(statistic, 0.0))) if df else 1.0
-        return Comparison(statistic, p_value, "chi-squared", _LINEAR, df, 0, 0, ends[0], ends[1], tuple(notes))
+
+def _chi_squared(ratio: ratios.Ratio, small: Fit, large: Fit) -> Comparison:
+    """The fits are the specs' own."""
+    from scipy.special import chdtrc
+
+    df, notes = nesting.free_parameters(large) - nesting.free_parameters(small), _notes(ratio)
+    if ratio.small is not small or ratio.large is not large:
+        notes.append("For this test both likelihoods were maximised, as `maximum_likelihood` does.")
+    if ratio.statistic < -_ROUNDING * small.job.dataset.sample.n:
+        notes.append("Warning: the large model contains the small one, so its maximum is only a local one.")
+    if nesting.is_refitted(small) or nesting.is_refitted(large):
+        notes.append(_SELECTED)
+    if ratio.large.estimate.step.support is not None:
+        notes.append("Some cells are empty. The degrees of freedom count them, and the p-value is only a rough one.")
+    p_value = float(chdtrc(df, max(ratio.statistic, 0.0))) if df else 1.0
+    return Comparison(ratio.statistic, p_value, "chi-squared", _LINEAR, df, 0, 0, *_ends(ratio), tuple(notes), ratio.kind)
+
+
+def _why_negative(small: Fit, large: Fit) -> str:
+    if not nesting.obstacle(large, small):
+        raise SpecError("the first model contains the second", advice="Give the smaller model first.")
+    if large.estimate.step.number == 2:
+        return (
+            "The small model fits better than the large one, whose dual estimate does not maximise its likelihood. "
+            "Add the line `maximum_likelihood` to the large one."
+        )
+    return "The small model fits better than the large one. Are they the wrong way round?"
+
+
+def _bootstrapped(null: _Null, ratio: ratios.Ratio, obstacle: str, workers: Workers) -> Comparison:
+    small, statistic, notes = ratio.small, ratio.statistic, _notes(ratio)
+    slack = _ROUNDING * null.content["n"]
+    if statistic < -slack:
+        notes.append(_why_negative(small, ratio.large))
     check_size(round(null.content["n"]), small.plan.space.d)
     terms = small.plan.canonical
     curved = terms.general and not terms.general.linear
-    if curved or terms.features.keys() & {"supermodular", "bounds"} or small.plan.mean:
+    if curved or terms.features.keys() & {"supermodular", "bounds"} or (small.plan.mean and not small.plan.mean.linear):
         notes.append("Where an inequality of the small model nearly binds, this p-value tends to be too small.")
     outcomes = workers.run(replace(null, content=LazyContent(_without_weak_entries(small)).complete()), "compare")
     beyond, total = sum(value >= statistic - slack for value in outcomes.answers), int(workers.resamples)
@@ -186,4 +225,4 @@ def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
         least, most = (1 + beyond) / (1 + total), (1 + beyond + failed) / (1 + total)
         notes += [*outcomes.notes(), f"Whatever those would have given, p is from {least:.3g} to {most:.3g}."]
     p_value = (1 + beyond) / (1 + len(outcomes.answers))  # which is 1 if every resample failed
-    return Comparison(statistic, p_value, "bootstrap", obstacle, None, total, failed, ends[0], ends[1], tuple(notes))
+    return Comparison(statistic, p_value, "bootstrap", obstacle, None, total, failed, *_ends(ratio), tuple(notes))
