@@ -27,12 +27,14 @@ from posdsl.data.dataset import Dataset
 from posdsl.fit.estimators import check_refittable, refitted, stated, with_lasting_structure
 from posdsl.fit.solving import HARD, Settings, solve_step
 from posdsl.grammar.diagnostics import CertificateError, NoEstimateError, SpecError
-from posdsl.likelihood.maximising import maximise
+from posdsl.likelihood.maximising import for_dual, maximise
 from posdsl.likelihood.shortfall import is_idle, shortfall
 
 _NOTHING_CHOSEN = Choices()
 _SMOOTHINGS = (1.0, 0.2)  # how far towards independence a sample is moved, for another start
-_PENALISED = "What is maximised is the likelihood less the penalties. The likelihood alone is below the dual estimate's."
+_PENALISED = (
+    "What is maximised is the likelihood less the penalties. The likelihood alone is below the dual estimate's."
+)
 _ELSEWHERE = (
     "There is no dual estimate, so the search started from a smoothed sample. "
     "The likelihood may be higher, or have no bound, far from this local maximum."
@@ -201,7 +203,7 @@ def joint_step(job: Job, plan: Plan, dual: Fit | None = None) -> JointStep:
     return JointStep(CANONICAL, plan.space, terms, job.dataset.sample, mean=plan.mean)
 
 
-def starts_for(job: Job, step: JointStep, plan: Plan, dual: Fit | None) -> list[Estimate]:
+def _starts(job: Job, step: JointStep, plan: Plan, dual: Fit | None) -> list[Estimate]:
     """Points that meet the constraints: the dual estimate, and where that will not do, those of smoother samples."""
     starts = [dual.estimate] if dual and dual.estimate.step.support is None else []
     if dual and starts and not shortfall(*dual.steps):
@@ -218,18 +220,18 @@ def starts_for(job: Job, step: JointStep, plan: Plan, dual: Fit | None) -> list[
 
 
 def _maximum(job: Job, plan: Plan, choices: Choices, start: Fit | None) -> Fit:
-    dual, failure = None, None
+    dual, failure, before = None, None, replace(job, settings=for_dual(job.first_step(plan), job.settings))
     try:
-        dual = _dual(job, plan, choices, start)
+        dual = _dual(before, plan, choices, start)
         plan = dual.plan
         if not plan.mean or is_idle(*dual.steps):
-            return dual
+            return replace(dual, job=job)
     except (NoEstimateError, CertificateError) as error:
         failure = error
         if "learned" in plan.reads:
-            plan = _with_learned(job, plan, choices, conclude(job, plan, [_solve_first(job, plan, start)]).estimate)
+            plan = _with_learned(job, plan, choices, conclude(job, plan, [_solve_first(before, plan, start)]).estimate)
     step = joint_step(job, plan, dual)
-    estimate = maximise(step, job.settings, starts_for(job, step, plan, dual), dual.estimate if dual else None)
+    estimate = maximise(step, job.settings, _starts(before, step, plan, dual), dual.estimate if dual else None)
     if failure and not (estimate and estimate.passed):
         failure.cause += "; nor was a maximum of the likelihood found from another start"
         raise failure

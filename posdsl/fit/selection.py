@@ -79,7 +79,9 @@ def settle(job: Job) -> tuple[Job, Choices, list[str]]:
     return fit.job, fit.choices, [*fit.notes, *notes]
 
 
-def _path(job: Job, selection: Selection, grid: Array, last: Fit | None = None) -> Iterator[tuple[Fit | None, Fit | _Failure]]:
+def _path(
+    job: Job, selection: Selection, grid: Array, last: Fit | None = None
+) -> Iterator[tuple[Fit | None, Fit | _Failure]]:
     """For each value, the fit and the one that is scored, or why there is none."""
     for value in grid:
         try:

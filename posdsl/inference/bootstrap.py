@@ -20,7 +20,7 @@ from posdsl.io.tables import save_table
 from posdsl.results import storage
 from posdsl.results.content import LazyContent
 from posdsl.results.simulation import check_size
-from posdsl.views.edges import is_directed, measure, strengths
+from posdsl.views.edges import is_directed, mean_side, measure, strengths
 from posdsl.views.summary import columns
 
 if TYPE_CHECKING:
@@ -36,6 +36,7 @@ class Bootstrap:
 
     Its columns are `source`, `target`, `group` if there are groups, `estimate`, `lower`, `upper` and `frequency`.
     `failed` of the `resamples` had no certified estimate, and `failures` counts them by cause.
+    Where the spec restricts Sigma, `mean_edges` is the same table for that graph.
     """
 
     edges: pandas.DataFrame
@@ -47,23 +48,34 @@ class Bootstrap:
     failures: dict[str, int]
     seed: int
     notes: tuple[str, ...]
+    mean_edges: pandas.DataFrame | None = None
+    mean_measure: str = ""
 
     def to_dict(self) -> dict[str, Any]:
-        return storage.plain(vars(self) | {"edges": self.edges.to_dict("records")})
+        content = {key: value for key, value in vars(self).items() if not key.startswith("mean_")}
+        if self.mean_edges is not None:
+            content |= {"mean_edges": self.mean_edges.to_dict("records"), "mean_measure": self.mean_measure}
+        return storage.plain(content | {"edges": self.edges.to_dict("records")})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write `edges` as CSV."""
         save_table(self.edges, path)
 
     def __str__(self) -> str:
+        lines = [f"{counted(self.resamples, 'resample')}, of which {self.failed:,} had no estimate; seed {self.seed}"]
+        lines += ["", *self._table(self.edges, self.measure)]
+        if self.mean_edges is not None:
+            lines += ["", *self._table(self.mean_edges, self.mean_measure)]
+        return "\n".join(lines)
+
+    def _table(self, edges: pandas.DataFrame, measure: str) -> list[str]:
         link, rows = " -> " if self.directed else " -- ", [["", "estimate", "lower", "upper", "frequency"]]
-        for edge in self.edges.head(_SHOWN).to_dict("records"):
+        for edge in edges.head(_SHOWN).to_dict("records"):
             name = edge["source"] + link + edge["target"] + (f" in {edge['group']}" if "group" in edge else "")
             rows.append([name, *(f"{edge[key]:.3f}" for key in rows[0][1:4]), f"{edge['frequency']:.2f}"])
-        lines = [f"{counted(self.resamples, 'resample')}, of which {self.failed:,} had no estimate; seed {self.seed}"]
-        shown = f", for the {_SHOWN} strongest of {len(self.edges):,} pairs" * (len(self.edges) > _SHOWN)
-        heading = f"{100 * self.level:g}% intervals for the {self.measure}, and inclusion frequencies{shown}:"
-        return "\n".join([*lines, "", *([heading, *columns(rows)] if rows[1:] else ["No resample has an edge."])])
+        shown = f", for the {_SHOWN} strongest of {len(edges):,} pairs" if len(edges) > _SHOWN else ""
+        heading = f"{100 * self.level:g}% intervals for the {measure}, and inclusion frequencies{shown}:"
+        return [heading, *columns(rows)] if rows[1:] else ["No resample has an edge."]
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +85,7 @@ class _Resampler:
     job: Job
     start: Fit
     root: Array | None
+    has_mean: bool
 
     def __call__(self, generator: np.random.Generator) -> sparse.coo_array:
         dataset = self.job.dataset
@@ -85,12 +98,13 @@ class _Resampler:
                 counts[stratum] = generator.multinomial(total := counts[stratum].sum(), counts[stratum] / total)
             rows = dataset.rows.taken(counts)
         fit = fit_job(replace(self.job, dataset=dataset.with_rows(rows)), self.start)
-        return sparse.coo_array(_flat_strengths(LazyContent(fit).complete())[None])
+        return sparse.coo_array(_flat_strengths(LazyContent(fit).complete(), self.has_mean)[None])
 
 
-def _flat_strengths(content: dict[str, Any]) -> Array:
-    """By group, source and target."""
-    matrices = np.array(list(strengths(content).values()))
+def _flat_strengths(content: dict[str, Any], has_mean: bool) -> Array:
+    """By side, group, source and target."""
+    both = [content, mean_side({"mean_edges": []} | content)] if has_mean else [content]
+    matrices = np.array([matrix for side in both for matrix in strengths(side).values()])
     return (matrices if is_directed(content) else np.triu(matrices, 1)).ravel()
 
 
@@ -108,20 +122,9 @@ def _root(fit: Fit, notes: list[str]) -> Array | None:
     return root
 
 
-def bootstrap(job: Job, workers: Workers, level: float) -> Bootstrap:
+def _table(content: dict[str, Any], draws: sparse.csc_array, estimate: Array, level: float) -> pandas.DataFrame:
     import pandas as pd
 
-    level = check_level(level)
-    fit = fit_job(job)
-    content = LazyContent(fit).complete()
-    notes = list(content["notes"])
-    notes += ["Each resample makes its own selection; set the params to hold them fixed."] * ("selection" in content)
-    if fit.plan.canonical.penalised:
-        notes.append("The intervals are for the penalised estimate, which is biased towards zero.")
-    outcomes = workers.run(_Resampler(job, fit, _root(fit, notes)), "bootstrap")
-    if not outcomes.answers:
-        raise NoEstimateError("the intervals do not exist", advice=outcomes.notes()[0])
-    draws, estimate = sparse.vstack(outcomes.answers).tocsc(), _flat_strengths(content)
     frequency = np.diff(draws.indptr) / draws.shape[0]
     pairs = np.flatnonzero((frequency > 0) | (estimate != 0))
     pairs = pairs[np.lexsort((-frequency[pairs], -np.abs(estimate[pairs]).round(9)))]
@@ -134,8 +137,29 @@ def bootstrap(job: Job, workers: Workers, level: float) -> Bootstrap:
         {"group": groups[group]} if "groups" in content else {}
     )
     table |= {"estimate": estimate[pairs], "lower": lower, "upper": upper, "frequency": frequency[pairs]}
+    return pd.DataFrame(table)
+
+
+def bootstrap(job: Job, workers: Workers, level: float) -> Bootstrap:
+    level = check_level(level)
+    fit = fit_job(job)
+    content = LazyContent(fit).complete()
+    notes = list(content["notes"])
+    notes += ["Each resample makes its own selection; set the params to hold them fixed."] * ("selection" in content)
+    if fit.plan.canonical.penalised:
+        notes.append("The intervals are for the penalised estimate, which is biased towards zero.")
+    has_mean = "mean_edges" in content
+    outcomes = workers.run(_Resampler(job, fit, _root(fit, notes), has_mean), "bootstrap")
+    if not outcomes.answers:
+        raise NoEstimateError("the intervals do not exist", advice=outcomes.notes()[0])
+    draws, estimates = (
+        sparse.vstack(outcomes.answers).tocsc(),
+        _flat_strengths(content, has_mean).reshape(1 + has_mean, -1),
+    )
+    size = estimates.shape[1]
+    tables = [_table(content, draws[:, k * size : (k + 1) * size], row, level) for k, row in enumerate(estimates)]
     return Bootstrap(
-        edges=pd.DataFrame(table),
+        edges=tables[0],
         measure=measure(content),
         directed=is_directed(content),
         level=level,
@@ -144,4 +168,6 @@ def bootstrap(job: Job, workers: Workers, level: float) -> Bootstrap:
         failures=outcomes.failures,
         seed=int(workers.seed),
         notes=(*notes, *outcomes.notes()),
+        mean_edges=tables[1] if has_mean else None,
+        mean_measure=fit.family.mean_measure if has_mean else "",
     )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler.families.base import CONTINUOUS
+from posdsl.compiler.families.base import CONTINUOUS, PSEUDO
 from posdsl.compiler.forms.expressions import coordinates
 from posdsl.compiler.forms.plan import Term
 from posdsl.compiler.forms.spaces import CANONICAL
@@ -36,7 +36,8 @@ _LINEAR = "both models are unpenalised and linear, and one is nested in the othe
 class Comparison:
     """`statistic` is twice the difference of the log-likelihoods. `method` is "chi-squared" or "bootstrap".
 
-    Where `ratio` is "dual likelihood", the statistic is of those likelihoods, which the two steps 2 maximise.
+    `ratio` says of what: the "likelihood", a "pseudo-likelihood" or "surrogate likelihood", or the "dual likelihood"
+    that step 2 maximises.
     `df` belongs to the first method; `resamples`, and how many of them `failed`, to the second.
     `small` and `large` hold the `name`, `loglik` and `dimension` of each fit.
     """
@@ -106,6 +107,10 @@ def _same_data(small: Dataset, large: Dataset) -> list[int]:
     if small.family.likelihood_of != large.family.likelihood_of:
         kinds = f"{small.family.likelihood_of} and of {large.family.likelihood_of}"
         raise SpecError(f"the likelihoods of {kinds} cannot be compared")
+    if (small.family.likelihood == PSEUDO) != (large.family.likelihood == PSEUDO):
+        raise SpecError(
+            "a pseudo-likelihood cannot be compared with a likelihood", advice="Use the same in both specs."
+        )
     if odd := sorted(set(ours.variables) ^ set(theirs.variables)):
         raise SpecError(f"only one of the models has {listing(odd)}", advice="Give both the same `variables` line.")
     if ours.groups != theirs.groups:
@@ -195,7 +200,9 @@ def _chi_squared(ratio: ratios.Ratio, small: Fit, large: Fit) -> Comparison:
     if ratio.large.estimate.step.support is not None:
         notes.append("Some cells are empty. The degrees of freedom count them, and the p-value is only a rough one.")
     p_value = float(chdtrc(df, max(ratio.statistic, 0.0))) if df else 1.0
-    return Comparison(ratio.statistic, p_value, "chi-squared", _LINEAR, df, 0, 0, *_ends(ratio), tuple(notes), ratio.kind)
+    return Comparison(
+        ratio.statistic, p_value, "chi-squared", _LINEAR, df, 0, 0, *_ends(ratio), tuple(notes), ratio.kind
+    )
 
 
 def _why_negative(small: Fit, large: Fit) -> str:
@@ -225,4 +232,6 @@ def _bootstrapped(null: _Null, ratio: ratios.Ratio, obstacle: str, workers: Work
         least, most = (1 + beyond) / (1 + total), (1 + beyond + failed) / (1 + total)
         notes += [*outcomes.notes(), f"Whatever those would have given, p is from {least:.3g} to {most:.3g}."]
     p_value = (1 + beyond) / (1 + len(outcomes.answers))  # which is 1 if every resample failed
-    return Comparison(statistic, p_value, "bootstrap", obstacle, None, total, failed, *_ends(ratio), tuple(notes))
+    return Comparison(
+        statistic, p_value, "bootstrap", obstacle, None, total, failed, *_ends(ratio), tuple(notes), ratio.kind
+    )

@@ -50,7 +50,11 @@ def with_intervals(fit: Fit, level: float) -> Fit:
     if reason := _obstacle(fit, step):
         return replace(fit, extras={**fit.extras, "intervals": intervals | {"reason": reason}})
     assert fit.family.information is not None
-    at, ends, mean_ends = fit.family.information(step, fit.estimate.theta), fit.family.edges(fit.estimate), fit.mean_edges
+    at, ends, mean_ends = (
+        fit.family.information(step, fit.estimate.theta),
+        fit.family.edges(fit.estimate),
+        fit.mean_edges,
+    )
     measures: dict[str, Callable[[Arrays], Array]] = {
         "edges": lambda arrays: fit.family.strengths(arrays, lambda: ends)[tuple(ends)]
     }

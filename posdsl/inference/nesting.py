@@ -137,7 +137,9 @@ def _violation(terms: Terms, x: Array, sizes: Array) -> float:
     found, unknowns = Findings(), None
     if terms.general and len(terms.general.unknowns):
         face, count = linear_face(terms, sizes), len(terms.general.unknowns)
-        unknowns = -face.basis[-count:, -count:] @ _least_squares(face.equations[:, -count:], _row_values(terms, x, sizes))
+        unknowns = -face.basis[-count:, -count:] @ _least_squares(
+            face.equations[:, -count:], _row_values(terms, x, sizes)
+        )
     feasibility(found, PRIMAL, terms, x, sizes, unknowns)
     return found.worst
 

@@ -10,11 +10,13 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from posdsl.compiler.builtins.estimators import MAXIMUM_LIKELIHOOD
+from posdsl.compiler.families.base import EXACT, PSEUDO, SURROGATE
 from posdsl.compiler.likelihood.dimension import linear_dimension
 from posdsl.fit.fitting import Fit, fit_steps
 from posdsl.likelihood.shortfall import divergence
 
 ORDINARY, DUAL = "likelihood", "dual likelihood"
+_KINDS = {EXACT: ORDINARY, PSEUDO: "pseudo-likelihood", SURROGATE: "surrogate likelihood"}
 _SAME = 1e-7  # for each observation, in a difference of log-likelihoods
 
 
@@ -29,7 +31,9 @@ class Ratio:
 
 
 def ordinary(small: Fit, large: Fit) -> Ratio:
-    return Ratio(ORDINARY, 2 * (large.loglik - small.loglik) * small.job.dataset.completeness, small, large)
+    return Ratio(
+        _KINDS[small.likelihood], 2 * (large.loglik - small.loglik) * small.job.dataset.completeness, small, large
+    )
 
 
 def for_chi_squared(small: Fit, large: Fit) -> Ratio:

@@ -8,9 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from posdsl.backends.catalogue import built_in
 from posdsl.backends.likelihood.catalogue import joint_backends
 from posdsl.compiler.certificate.estimate import FURTHEST_SNAP, Estimate
 from posdsl.compiler.families.information import OutsideDomain
+from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.likelihood.certificate import check_joint
 from posdsl.compiler.likelihood.problem import JointCandidate, JointStep
 from posdsl.compiler.passes.routing import Backend, candidates, route, verdicts
@@ -23,10 +25,20 @@ NO_WORSE = "no worse than the dual estimate"
 
 
 def backends_of(step: JointStep, settings: Settings) -> Sequence[Backend]:
-    """A backend that was asked for by name is the only one, if it takes this step."""
+    """A backend that was asked for by name is the only one, if it takes this step or has no other."""
     every = joint_backends(step.space.kind)
     named = [each for each, refusal in verdicts(step, every) if each.name == settings.backend and not refusal]
-    return named or every
+    is_only_here = settings.backend and not for_dual(step, settings).backend
+    return named or ([each for each in every if each.name == settings.backend] if is_only_here else every)
+
+
+def for_dual(step: Step, settings: Settings) -> Settings:
+    """Without the name of a backend that has only step 3."""
+    names = [
+        {each.name for each in listed if each.family == step.space.kind}
+        for listed in (joint_backends(step.space.kind), built_in(step))
+    ]
+    return replace(settings, backend=None) if settings.backend in names[0] - names[1] else settings
 
 
 def objective(estimate: Estimate, step: JointStep) -> float:
@@ -36,7 +48,10 @@ def objective(estimate: Estimate, step: JointStep) -> float:
 
 
 def maximise(step: JointStep, settings: Settings, starts: Sequence[Estimate], dual: Estimate | None) -> Estimate | None:
-    """The first certified answer that is no worse than the dual estimate, or else the best attempt."""
+    """The first certified answer that is no worse than the dual estimate, or else the best attempt.
+
+    The `state` of a certified candidate is the estimate from which it was reached.
+    """
     best = None
     for backend in route(step, backends_of(step, settings)):
         activity.info("Solving step 3 with %s", backend.name)
@@ -45,7 +60,7 @@ def maximise(step: JointStep, settings: Settings, starts: Sequence[Estimate], du
             if estimate and estimate.passed and dual:
                 estimate.found.record(NO_WORSE, objective(estimate, step) - objective(dual, step))
             if estimate and estimate.passed:
-                return estimate
+                return replace(estimate, candidate=replace(estimate.candidate, state=start))
             if estimate and (not best or estimate.found.worst < best.found.worst):
                 best = estimate
     return best

@@ -1,4 +1,7 @@
-"""The strengths of the edges as a heat map. White is an exact zero, and every edge has at least a tint."""
+"""The strengths of the edges as a heat map. White is an exact zero, and every edge has at least a tint.
+
+Any graph of the mean side stands above the diagonal.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 
 from posdsl.compiler.forms.packing import Array
 from posdsl.plots.canvas import GREY, INK, NEGATIVE, POSITIVE, Lettering, group_title, panels
-from posdsl.views.edges import Content, is_directed, measure, strengths
+from posdsl.views.edges import Content, is_directed, mean_side, measure, sides, strengths
 
 _MOST_WRITTEN = 14  # variables, for numbers in the cells
 _MOST_UNSORTED = 20
@@ -50,7 +53,8 @@ def _write_numbers(ax: Axes, values: Array, top: float, font: float) -> None:
 
 def draw(content: Content, ax: Axes | None) -> Axes:
     matrices, d = strengths(content), len(content["variables"])
-    order = _order(content, matrices)
+    order, below = _order(content, strengths(sides(content)[0])), np.tri(d, dtype=bool)
+    above = strengths(mean_side(content)) if "mean_edges" in content else {}
     lettering = Lettering([*content["variables"], *(group_title(content, group) for group in matrices)])
     labels = [lettering.shown(content["variables"][v]) for v in order] if d <= _MOST_LABELLED else []
     side = (
@@ -62,11 +66,13 @@ def draw(content: Content, ax: Axes | None) -> Axes:
     if ax is not None:
         side = 0.85 * min(axes[0].bbox.size) * 72 / ax.figure.dpi
         font = min(9.0, 0.8 * side / d)
-    sizes = np.abs(np.concatenate([matrix[matrix != 0] for matrix in matrices.values()]))
+    sizes = np.abs(np.concatenate([matrix[matrix != 0] for matrix in (*matrices.values(), *above.values())]))
     # Among thousands of edges, a few strong ones would leave the rest too pale to see.
     top = float(np.quantile(sizes, 0.95 if len(sizes) > 2000 else 1.0)) if len(sizes) else 1.0
     for each, (group, matrix) in zip(axes, matrices.items(), strict=True):
         values = matrix.T[np.ix_(order, order)]  # a row for each child, as in Lambda
+        if above:
+            values = np.where(below, values, above[group][np.ix_(order, order)])
         blend = "nearest" if d <= 1000 else "antialiased"
         image = each.imshow(np.ma.masked_equal(values, 0), _COLOURS, vmin=-top, vmax=top, interpolation=blend)
         each.imshow(np.ma.masked_equal(np.eye(d, dtype=np.int8), 0), ListedColormap(["#DDDDDD"]), interpolation=blend)
@@ -92,6 +98,7 @@ def draw(content: Content, ax: Axes | None) -> Axes:
         cax=last.inset_axes((1.04, 0.15, min(0.05, 12 / side), 0.7)),
         extend="both" if top < sizes.max(initial=0.0) else "neither",
     )
-    bar.set_label(f"{measure(content)} (white: no edge)", fontsize=min(10.0, side / 20))
+    shown = f"below: {measure(content)}; above: {measure(mean_side(content))}\n" if above else f"{measure(content)} "
+    bar.set_label(f"{shown}(white: no edge)", fontsize=min(10.0, side / 20))
     bar.ax.tick_params(labelsize=min(9.0, side / 20))
     return last

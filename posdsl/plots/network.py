@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +17,7 @@ from matplotlib.patches import FancyBboxPatch, Patch
 from posdsl.compiler.forms.packing import Array
 from posdsl.plots import curves, layout
 from posdsl.plots.canvas import GREY, INK, NEGATIVE, POSITIVE, Lettering, grid_shape, group_title, new_figure
-from posdsl.views.edges import Content, edge_ends, is_directed, measure, strengths
+from posdsl.views.edges import Content, edge_ends, is_directed, is_mean_side, measure, sides, strengths
 
 _MOST_LABELLED = 600  # variables; more are drawn as dots
 _MOST_DRAWN = 2000  # edges
@@ -88,7 +89,7 @@ def _ties(content: Content, group: str) -> Ties:
     """For each tied entry, 0 if it is tied to its twin alone, and else the number of its class."""
     twins, twin = _indices(content, content.get("twins", [])), np.arange(len(content["variables"]))
     twin[twins[0]], twin[twins[1]] = twins[1], twins[0]
-    if group:  # a result with groups lists no ties, but those between twins show in K
+    if group and not is_mean_side(content):  # a result with groups lists no ties, but those between twins show in K
         K = content["estimate"]["K"][group]
         equal = np.argwhere(np.triu((K != 0) & (K[np.ix_(twin, twin)] == K))).tolist()
         return {frozenset(entry): 0 for entry in equal if set(entry) != set(twin[entry])}
@@ -181,7 +182,37 @@ def _keys(scene: _Scene, matrices: dict[str, Array], ties: list[Ties], scale: fl
     return keys
 
 
+@dataclass(frozen=True, eq=False)
+class _Page:
+    """One graph, with a panel for each group and a legend. `paint(ax, scale)` draws it."""
+
+    width: float
+    height: float
+    paint: Callable[[Axes, float], None]
+
+
 def draw(content: Content, ax: Axes | None) -> Axes:
+    """Any graph of the mean side stands beside the other."""
+    pages = [_page(side) for side in sides(content)]
+    width, height = sum(page.width for page in pages), max(page.height for page in pages)
+    if ax is None:
+        ax, scale = new_figure(width / 72, height / 72, "none").add_axes((0, 0, 1, 1)), 1.0
+    else:
+        room = np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) * 72 / ax.figure.dpi
+        scale = float(min(room[0] / width, room[1] / height))
+    ax.set_axis_off()
+    if len(pages) == 1:
+        pages[0].paint(ax, scale)
+        return ax
+    ax.set(xlim=(0, width), ylim=(0, height), aspect="equal")
+    for page, left in zip(pages, (0.0, pages[0].width), strict=True):
+        own = ax.inset_axes((left / width, 0, page.width / width, page.height / height))
+        own.set_axis_off()
+        page.paint(own, scale)
+    return ax
+
+
+def _page(content: Content) -> _Page:
     matrices = strengths(content)
     scene, ties = _scene(content, matrices), [_ties(content, group) for group in matrices]
     reach = np.vstack([scene.points - scene.sizes / 2, scene.points + scene.sizes / 2, *scene.lines])
@@ -196,39 +227,38 @@ def draw(content: Content, ax: Axes | None) -> Axes:
     footer = text * (2.4 + 1.6 * -(-count // across))
     width = max(columns * cell[0], text * (8 * across + 12 * any(ties)), 16 * text)
     height = rows * cell[1] + footer
-    if ax is None:
-        ax, scale = new_figure(width / 72, height / 72, "none").add_axes((0, 0, 1, 1)), 1.0
-    else:
-        room = np.multiply(ax.get_position(original=True).size, ax.figure.bbox.size) * 72 / ax.figure.dpi
-        scale = float(min(room[0] / width, room[1] / height))
-    ax.set_axis_off()
-    for k, (matrix, tied, title) in enumerate(zip(matrices.values(), ties, titles, strict=True)):
-        middle, floor = (k % columns - (columns - 1) / 2) * cell[0], (rows - 1 - k // columns) * cell[1]
-        shift = np.array([middle - (low[0] + high[0]) / 2, floor - low[1]])
-        if "twins" in content:
-            ax.plot([middle] * 2, [floor, high[1] + shift[1]], ":", color="#BBBBBB", linewidth=0.7 * scale, zorder=0)
-        _draw_edges(ax, scene, matrix, tied, shift, scale)
-        _draw_labels(ax, scene, tied, shift, scale)
-        if title:
-            ax.text(
-                middle, high[1] + shift[1] + 4, title, ha="center", color=INK, **scene.lettering.style(text * scale)
-            )
-    ax.set(xlim=(-width / 2, width / 2), ylim=(-footer, height - footer), aspect="equal")
-    keys, total = _keys(scene, matrices, ties, scale), len(content["edges"])
-    heading = measure(content) if total else "no edges"
-    heading += f" (the strongest {_MOST_DRAWN:,} of {total:,} edges)" * (total > _MOST_DRAWN)
-    ax.legend(
-        [handle for handle, _ in keys] or [Line2D([], [], linestyle="none")],
-        [label for _, label in keys] or [""],
-        title=heading,
-        loc="upper center",
-        bbox_to_anchor=(0.5, footer / height),
-        ncols=across,
-        frameon=False,
-        fontsize=text * scale,
-        title_fontsize=text * scale,
-        columnspacing=1.4,
-        handletextpad=0.5,
-        borderaxespad=0.1,
-    )
-    return ax
+
+    def paint(ax: Axes, scale: float) -> None:
+        for k, (matrix, tied, title) in enumerate(zip(matrices.values(), ties, titles, strict=True)):
+            middle, floor = (k % columns - (columns - 1) / 2) * cell[0], (rows - 1 - k // columns) * cell[1]
+            shift = np.array([middle - (low[0] + high[0]) / 2, floor - low[1]])
+            if "twins" in content:
+                ax.plot(
+                    [middle] * 2, [floor, high[1] + shift[1]], ":", color="#BBBBBB", linewidth=0.7 * scale, zorder=0
+                )
+            _draw_edges(ax, scene, matrix, tied, shift, scale)
+            _draw_labels(ax, scene, tied, shift, scale)
+            if title:
+                ax.text(
+                    middle, high[1] + shift[1] + 4, title, ha="center", color=INK, **scene.lettering.style(text * scale)
+                )
+        ax.set(xlim=(-width / 2, width / 2), ylim=(-footer, height - footer), aspect="equal")
+        keys, total = _keys(scene, matrices, ties, scale), len(content["edges"])
+        heading = measure(content) if total else "no edges"
+        heading += f" (the strongest {_MOST_DRAWN:,} of {total:,} edges)" * (total > _MOST_DRAWN)
+        ax.legend(
+            [handle for handle, _ in keys] or [Line2D([], [], linestyle="none")],
+            [label for _, label in keys] or [""],
+            title=heading,
+            loc="upper center",
+            bbox_to_anchor=(0.5, footer / height),
+            ncols=across,
+            frameon=False,
+            fontsize=text * scale,
+            title_fontsize=text * scale,
+            columnspacing=1.4,
+            handletextpad=0.5,
+            borderaxespad=0.1,
+        )
+
+    return _Page(width, height, paint)

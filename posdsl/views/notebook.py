@@ -6,7 +6,7 @@ import html
 from collections.abc import Iterable, Sequence
 
 from posdsl.views import summary
-from posdsl.views.edges import Content
+from posdsl.views.edges import Content, sides
 
 
 def _text(text: str) -> str:
@@ -26,9 +26,12 @@ def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), align: str
 def as_html(content: Content) -> str:
     parts = [f"<p><strong>{_text(summary.title(content))}</strong></p>", _table(summary.facts(content), align="left")]
     if content["certificate"]["passed"]:
-        parts.append(f"<p>{_text(summary.edges_heading(content))}</p>")
-        if content["edges"]:
-            parts.append(_table(summary.strongest(content), ["edge", *content.get("groups", ["strength"])]))
+        for side in sides(content):
+            parts.append(f"<p>{_text(summary.edges_heading(side))}</p>")
+            if side["edges"]:
+                parts.append(_table(summary.strongest(side), ["edge", *summary.strength_headings(side)]))
+        if reason := summary.without_errors(content):
+            parts.append(f"<p>{_text(reason)}</p>")
         if "symmetries" in content:
             header, *rows = summary.symmetry_table(content)
             parts += ["<p>Symmetries between twins:</p>", _table(rows, header)]

@@ -4,15 +4,23 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
+from posdsl.compiler.families.base import EXACT, PSEUDO, SURROGATE
 from posdsl.compiler.families.catalogue import family_of
 from posdsl.grammar.diagnostics import counted, listing, width
-from posdsl.views.edges import Content, edge_ends, is_directed, measure, strengths
+from posdsl.views.edges import Content, edge_ends, intervals, is_directed, is_mean_side, measure, sides, strengths
 
 _STRONGEST = 10
-_SIDES = {"canonical": "step 1", "mean": "step 2"}
+_STEPS = {
+    "canonical": ("step 1", "canonical side"),
+    "mean": ("step 2", "mean side"),
+    "likelihood": ("step 3", "maximum likelihood"),
+}
+_MAXIMISED = {EXACT: "Log-likelihood", PSEUDO: "Log pseudo-likelihood", SURROGATE: "Surrogate log-likelihood"}
+_MOST_UNKNOWNS = 8
 
 
 def columns(rows: Sequence[Sequence[str]], left: int = 1) -> list[str]:
@@ -52,9 +60,36 @@ def facts(content: Content) -> list[tuple[str, str]]:
         found.append(("order", ", ".join(estimate["order"][:40]) + ", ..." * (len(estimate["order"]) > 40)))
     if "flipped" in content:
         found.append(("flipped", listing(content["flipped"], 40) or "none"))
-    for step in content["steps"]:
-        found.append((_SIDES[step["name"]], f"{step['name']} side, by {step['backend']}"))
+    found += _further_parameters(content)
+    for k, step in enumerate(content["steps"]):
+        label, what = _STEPS[step["name"]]
+        is_refit = k > 0 and step["name"] == "canonical"
+        found.append(
+            ("refit", f"without the penalties, by {step['backend']}")
+            if is_refit
+            else (label, f"{what}, by {step['backend']}")
+        )
     return found
+
+
+def _further_parameters(content: Content) -> list[tuple[str, str]]:
+    """The rank of the hidden part, and the unknowns that are single numbers. A failed attempt shows neither."""
+    if not content["certificate"]["passed"]:
+        return []
+
+    def each(values: Any) -> list[tuple[str, Any]]:
+        return (
+            [(f" in {group}", value) for group, value in values.items()] if isinstance(values, dict) else [("", values)]
+        )
+
+    ranks = [f"rank {rank}{where}" for where, rank in each(content["rank"])] if "rank" in content else []
+    numbers = [
+        ("unknown", f"{name} = {value:.6g}{where}")
+        for name, values in content.get("unknowns", {}).items()
+        for where, value in each(values)
+        if not np.ndim(value)
+    ]
+    return ([("hidden", listing(ranks))] if ranks else []) + numbers[:_MOST_UNKNOWNS]
 
 
 def strongest(content: Content, most: int = _STRONGEST) -> list[list[str]]:
@@ -62,7 +97,22 @@ def strongest(content: Content, most: int = _STRONGEST) -> list[list[str]]:
     ends, link = tuple(edge_ends(content)), " -> " if is_directed(content) else " -- "
     values = np.array([matrix[ends] for matrix in strengths(content).values()])
     order = np.argsort(-np.abs(values).max(axis=0).round(9), kind="stable")[:most]
+    if errors := list(intervals(content).values()):
+        values = np.vstack([part for own, rows in zip(values, errors, strict=True) for part in (own, rows.T)])
     return [[link.join(content["edges"][k]), *(f"{value:.3f}" for value in values[:, k])] for k in order]
+
+
+def strength_headings(content: Content) -> list[str]:
+    """Of the columns of `strongest`, after the first."""
+    further = ["s.e.", "lower", "upper"] if intervals(content) else []
+    return [heading for group in content.get("groups", ["strength"]) for heading in (group, *further)]
+
+
+def without_errors(content: Content) -> str:
+    """Why there are no standard errors, if they were asked for."""
+    if not (reason := content.get("intervals", {}).get("reason")):
+        return ""
+    return f"There are no standard errors, because {reason}. For intervals, use `posdsl bootstrap`."
 
 
 def symmetry_table(content: Content) -> list[list[str]]:
@@ -75,19 +125,24 @@ def verdict(content: Content) -> str:
     certificate = content["certificate"]
     worst = max(certificate["conditions"], key=lambda condition: np.nan_to_num(condition["residual"], nan=np.inf))
     if certificate["passed"]:
-        return f"passed: largest KKT residual {worst['residual']:.0e}, tolerance {certificate['tolerance']:g}"
+        local = " for a local maximum" if certificate.get("optimum") == "local" else ""
+        return f"passed{local}: largest KKT residual {worst['residual']:.0e}, tolerance {certificate['tolerance']:g}"
     fault = f"{worst['name']} in step {worst['step']} has a residual of {worst['residual']:.1e}"
     return f"FAILED: {fault}; this is no estimate"
 
 
 def edges_heading(content: Content) -> str:
-    if not (count := len(content["edges"])):
-        return "No edges."
-    return f"{counted(count, 'edge')}{f'; the {_STRONGEST} strongest' * (count > _STRONGEST)}, by {measure(content)}:"
+    count, side = len(content["edges"]), " on the mean side" if is_mean_side(content) else ""
+    if not count:
+        return f"No edges{side}."
+    shown = f"; the {_STRONGEST} strongest" if count > _STRONGEST else ""
+    errors = f", with {100 * content['intervals']['level']:g}% intervals" if intervals(content) else ""
+    return f"{counted(count, 'edge')}{side}{shown}, by {measure(content)}{errors}:"
 
 
 def goodness(content: Content) -> str:
-    return f"Log-likelihood {content['loglik']:.3f}, with {counted(content['dimension'], 'free parameter')}"
+    maximised = _MAXIMISED[content.get("likelihood", EXACT)]
+    return f"{maximised} {content['loglik']:.3f}, with {counted(content['dimension'], 'free parameter')}"
 
 
 def summary(content: Content) -> str:
@@ -97,11 +152,10 @@ def summary(content: Content) -> str:
         lines += textwrap.wrap(text, 100, initial_indent=f"  {label:<9}", subsequent_indent=" " * 11)
     lines.append("")
     if content["certificate"]["passed"]:
-        lines.append(edges_heading(content))
-        if content["edges"]:
-            header = [["", *content["groups"]]] if "groups" in content else []
-            lines += columns(header + strongest(content))
+        for side in sides(content):
+            header = [["", *strength_headings(side)]] if "groups" in side or intervals(side) else []
+            lines += [edges_heading(side), *(columns(header + strongest(side)) if side["edges"] else ()), ""]
         if "symmetries" in content:
-            lines += ["", "Symmetries between twins:", *columns(symmetry_table(content))]
-        lines += ["", goodness(content)]
+            lines += ["Symmetries between twins:", *columns(symmetry_table(content)), ""]
+        lines += [*textwrap.wrap(without_errors(content), 100), goodness(content)]
     return "\n".join([*lines, f"Certificate {verdict(content)}"])
