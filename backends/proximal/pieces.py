@@ -32,6 +32,17 @@ class Stiffness:
     turning: Turning | None = None
     shape: tuple[int, int] = (0, 0)
 
+    def firmness(self, uses: Array) -> Array:
+        """For each row, from -1 where the map leaves its use alone to 1 where it holds all of it still."""
+        if self.turning:
+            return np.full(len(uses), -1.0 if self.turning.mean == 1 and not len(self.signs) else 0.0)
+        own, is_bound = self.diagonal, np.zeros(len(uses), dtype=bool)
+        if len(self.signs):
+            own = own + self.rows.power(2).T @ self.signs
+            is_bound[self.rows[self.signs > 0].indices] = True
+        mean = (np.bincount(uses, own) / np.bincount(uses))[uses]
+        return np.maximum(2 * mean - 1, np.where(is_bound, 0.0, -1.0))
+
     def turned(self, changes: Array) -> Array:
         """The part `turning`, on the leading rows, for changes along a first axis."""
         assert self.turning is not None

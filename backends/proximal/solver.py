@@ -75,6 +75,7 @@ class _Run:
                 y[program.slices[1]].reshape(len(deviations), -1)[:, diagonal] = -logs.shares[:, None] * deviations**2
             self.state = State(w, program.matrix @ w + program.const, y, y != y, [])
         self.scales, self.earlier = Scales(program, deviations), self.state.w
+        self.firmness = np.zeros(len(program.const))
 
     def candidate(self, state: State) -> Candidate:
         program = self.program
@@ -93,7 +94,7 @@ class _Run:
             yield state
 
     def _roots(self) -> Array:
-        roots = self.scales.roots * np.sqrt(self.step)
+        roots = self.scales.roots * np.sqrt(self.step) * np.where(self.firmness > 0, T("UP", 16), T("DN", 4)) ** (self.firmness / 2)
         for k, at in enumerate(self.program.slices):
             roots[at] *= np.sqrt(T(f"P{k}", 1))
         return roots
@@ -138,8 +139,11 @@ class _Run:
             self.scales = Scales(self.program, deviations)
             return True
         spectrum = splitting.images[1].spectrum / np.sqrt(self.step * self.program.smooth.determinants.shares)[:, None]
-        balanced = T("BAL", 1) / (np.sqrt(spectrum.min() * spectrum.max()) * np.median(spectrum))
-        if 0.5 < balanced / self.step < 2 or T("FIX", 0):
+        balanced = T("BAL", 0.7) / (np.sqrt(spectrum.min() * spectrum.max()) * np.median(spectrum))
+        firmness = splitting.firmness() if self.iterations >= T("FROM", 10) else self.firmness
+        changed = np.abs(firmness - self.firmness).max() > 0.5
+        if 0.5 < balanced / self.step < 2 and not changed:
             return False
+        self.firmness = firmness
         self.step = float(np.clip(balanced, self.step / _MOST_CHANGE, self.step * _MOST_CHANGE))
         return True

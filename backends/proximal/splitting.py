@@ -99,14 +99,14 @@ class Splitting:
         self.box = Box(np.zeros(count), np.zeros(count), np.full(count, -np.inf), np.full(count, np.inf))
         self.box.lower[self.kept], self.box.upper[self.kept] = own.lower * self.give, own.upper * self.give
         self.box.floor[self.kept], self.box.ceiling[self.kept] = own.floor, own.ceiling
-        self.firmness = marks / np.where(marks > 0, response, 1.0)
+        self.hold = marks / np.where(marks > 0, response, 1.0)
 
     def _variables(self, target: Array) -> Array:
         self.unboxed = w = self.solve(self.Mt @ target + self.pull)
         if self.box is None:
             return w
         self.boxed = self.box.nearest(w)
-        return w + self.solve((self.boxed - w) * self.firmness) if self.has_followers else self.boxed
+        return w + self.solve((self.boxed - w) * self.hold) if self.has_followers else self.boxed
 
     def _images(self, exact: bool) -> Array:
         s, p = self.point, np.empty(len(self.point))
@@ -148,6 +148,15 @@ class Splitting:
             return
         self.safe, self.length = self.s + _RELAXATION * residual, length
         self.point = self.anderson.next(self.safe, residual)
+
+    def firmness(self) -> Array:
+        """Of each row of the program, in the last pass."""
+        firmness = np.zeros(len(self.roots))
+        for k, (piece, at) in enumerate(zip(self.pieces[:-1], self.slices, strict=False)):
+            if piece.size:
+                stiffness = self.tangents[k].stiffness if k in self.tangents else self.images[k].stiffness()
+                firmness[self.rows[at]] = stiffness.firmness(piece.uses)
+        return firmness
 
     def error(self) -> float:
         """The largest residual of the last pass, in a row or in the gradient, over its natural size."""
