@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -10,10 +11,12 @@ from scipy import sparse
 
 from posdsl.backends.convex.formulation import Formulation
 from posdsl.backends.convex.running import run
+from posdsl.compiler.families.directed.existence import refute_constraints
 from posdsl.compiler.families.directed.space import DirectedSpace
+from posdsl.compiler.families.directed.weighting import Weighted
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.passes.routing import Infeasible
+from posdsl.compiler.passes.routing import Infeasible, Unattained
 
 
 def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
@@ -23,16 +26,22 @@ def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Can
     children, parents = np.nonzero(space.arcs)
     at = packing.position(children, parents, space.d)
     blocks = [S[np.ix_(row, row)] for row in space.arcs if row.any()]
-    form, unit = Formulation(step.terms, space.sizes(S)), float(np.sqrt(S.diagonal().min() * S.diagonal().max()))
-    H = sparse.block_diag(blocks or [np.zeros((0, 0))], format="csr")
+    weighted = Weighted(space, step.terms, 1 / S.diagonal())
+    form, weights = Formulation(weighted.terms, space.sizes(S)), weighted.weights[at]
+    H = sparse.diags_array(weights) @ sparse.block_diag(blocks or [np.zeros((0, 0))], format="csr")
     lift, offset = form.map[at], form.offset[at]
-    curvature = lift.T @ H @ lift / unit
+    curvature = lift.T @ H @ lift
     model = cp.quad_form(form.y, cp.psd_wrap((curvature + curvature.T) / 2))
-    model += (2 * (H @ offset - S[children, parents]) @ lift @ form.y + form.penalty) / unit
-    program = cp.Problem(cp.Minimize(model), form.constraints)
+    model += 2 * (H @ offset - weights * S[children, parents]) @ lift @ form.y + form.penalty
+    program, statuses = cp.Problem(cp.Minimize(model), form.constraints), set()
     for solver, accuracy in (("CLARABEL", 1e-13), ("SCS", 1e-11), ("CLARABEL", 1e-16)):
-        status = run(program, solver, accuracy)
+        statuses.add(status := run(program, solver, accuracy))
         if status == "infeasible":
-            raise Infeasible
+            refute_constraints(step, weighted.back(form.multipliers()))
         if status == "solved":
-            yield form.candidate(form.x(), program.solver_stats.num_iters, unit)
+            answer = form.candidate(form.x(), program.solver_stats.num_iters)
+            yield replace(answer, multipliers=weighted.back(answer.multipliers))
+    if "infeasible" in statuses:
+        raise Infeasible
+    if "unbounded" in statuses:
+        raise Unattained

@@ -2,8 +2,8 @@
 
 They are, where no inequality has a negative one, each y is in the domain of the conjugate of t f, and no force is
 left on an unknown. The first two are had by projection. The last is a linear system, whose least squares solution
-spoils them a little. So the two repairs alternate, after a step towards zero: that leaves room inside each norm's ball,
-and inside a cone whose unknown is paid for.
+spoils them a little. A short retreat towards zero mends that where it leaves room: inside the ball of a norm, or
+inside a cone whose unknown is paid for. Otherwise the two repairs alternate.
 """
 
 from __future__ import annotations
@@ -14,94 +14,113 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from posdsl.compiler.certificate.rounding import ROUNDING, least_change
+from posdsl.compiler.certificate.rounding import ROUNDING, Extrapolation, least_change
 from posdsl.compiler.forms.general import General, Multipliers, row_sizes
 from posdsl.compiler.forms.packing import Array
 
-_RETREATS = (4.0, 100.0, 1e4)  # steps towards zero, as multiples of the imbalance; a longer one widens the gap
-_MOST_ROUNDS = 60  # of plain alternation, each of which projects every block
-_IDLE = 1e-6  # how readily an inequality without a multiplier takes one, against one that has
-
-# The slope of the separable terms, given the pull of the general ones and the share of the gradient that is kept.
-BoxSlope = Callable[[Array, float], Array]
+_MOST_RETREATS = 6
+_MOST_ROUNDS = 200  # of alternation, each of which projects every block
+_PATIENCE = 15  # rounds without halving the imbalance, after which the alternation gives up
+_IDLE = 1e-3  # how readily an inequality without a multiplier takes one, against one that has
 
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """Projected multipliers with their pull, and the force that is left on each unknown, also relative to its size."""
+    """Projected multipliers and their pull, after a retreat to this share. `left` is each force that should vanish."""
 
     multipliers: Multipliers
     pull: Array
-    share: float
-    unbalanced: Array
-    imbalance: float
+    share: float = 1.0
+    left: Array | float = 0.0
+
+    @property
+    def holds(self) -> bool:
+        return bool(np.abs(self.left).max() <= ROUNDING)
+
+    @property
+    def imbalance(self) -> float:
+        return float(np.linalg.norm(self.left))
 
 
-def projected(general: General, multipliers: Multipliers) -> tuple[Multipliers, Array] | None:
-    """From the outermost atoms inwards, since those set the weights of the rest. None if a weight is negative."""
+def projected(general: General, multipliers: Multipliers) -> Balance:
+    """From the outermost atoms inwards, since those set the weights t of the rest.
+
+    An element that reads an inner atom first loses any multiplier that would make that atom's weight negative.
+    The outer atom is monotone there, so its projection keeps the sign.
+    """
     rows = np.where(general.equal, multipliers.rows, np.maximum(multipliers.rows, 0.0))
-    pull, blocks = general.cost + general.A.T @ rows, []
+    pull, blocks, first = general.cost + general.A.T @ rows, [], general.in_unknowns.stop
     for block, Y in zip(general.blocks[::-1], multipliers.blocks[::-1], strict=True):
-        if (t := pull[block.outputs]).min() < 0:
-            return None
-        blocks.append(block.atom.dual_point(Y, t))
+        if block.matrix.indices.max(initial=-1) >= first:
+            Y = np.where(block.matrix[:, first:].sum(axis=1).reshape(Y.shape) * Y < 0, 0.0, Y)
+        pull[block.outputs] = np.maximum(pull[block.outputs], 0.0)
+        blocks.append(block.atom.dual_point(Y, pull[block.outputs]))
         pull += block.matrix.T @ blocks[-1].ravel()
-    return Multipliers(rows, tuple(blocks[::-1])), pull
+    return Balance(Multipliers(rows, tuple(blocks[::-1])), pull)
 
 
-def balanced(general: General, offered: Multipliers, natural: Array, unit: float, box: BoxSlope) -> Balance | None:
-    """`natural` has the size of each entry of v, and `unit` that of the objective."""
-    if not len(general.unknowns):
-        near = projected(general, offered)
-        return near and Balance(*near, 1.0, np.empty(0), 0.0)
-    scales = _Scales(general, offered, natural, unit, box)
-    if (first := scales.weigh(offered, 1.0)) is None or first.imbalance <= ROUNDING:
-        return first
-    for retreat in _RETREATS:
-        found = scales.settle(first, max(1 - retreat * first.imbalance, 0.0), rounds=2)
-        if found is not None:
-            return found
-    return scales.settle(first, 1.0, _MOST_ROUNDS) or scales.settle(first, 0.0, _MOST_ROUNDS)
+class Equations:
+    """The forces on some columns of v must vanish. `forces(pull, share)` gives them, and may read more than the pull.
 
+    `natural` has the size of each entry of v, `unit` that of the objective, and `sizes` that of each force.
+    """
 
-class _Scales:
-    """The forces on the unknowns, as a linear function of all the multipliers in one vector."""
-
-    def __init__(self, general: General, offered: Multipliers, natural: Array, unit: float, box: BoxSlope) -> None:
-        self.general, self.box = general, box
-        whole = sparse.vstack(general.matrices, format="csc")
-        self.forces = sparse.csr_array(whole[:, general.in_unknowns].T)
-        self.cost = general.cost[general.in_unknowns]
-        summands = abs(self.forces) @ np.abs(_flat(offered)) + np.abs(self.cost)
-        self.size = unit / natural[general.in_unknowns] + summands
+    def __init__(
+        self,
+        general: General,
+        start: Balance,
+        columns: slice,
+        forces: Callable[[Array, float], Array],
+        natural: Array,
+        unit: float,
+        sizes: Array,
+    ) -> None:
+        self.general, self.start, self.forces = general, start, forces
+        matrix = sparse.csr_array(sparse.vstack(general.matrices, format="csr")[:, columns].T)
+        self.sizes = sizes + abs(matrix) @ np.abs(_flat(start.multipliers)) + np.abs(general.cost[columns])
         steps = unit / row_sizes(general.A, natural)
-        readiness = np.where(general.equal, 1.0, np.clip(offered.rows / steps, _IDLE, 1.0))
+        readiness = np.where(general.equal, 1.0, np.clip(start.multipliers.rows / steps, _IDLE, 1.0))
         self.steps = np.concatenate([steps * readiness, *(unit / b.units(natural).ravel() for b in general.blocks)])
-        self.solve = least_change(sparse.diags_array(1 / self.size) @ self.forces @ sparse.diags_array(self.steps))
+        self.solve = least_change(sparse.diags_array(1 / self.sizes) @ matrix @ sparse.diags_array(self.steps))
 
-    def _left(self, pull: Array, share: float) -> Array:
-        """A hidden part must take the opposite of the slope in x."""
-        general = self.general
-        left = pull[general.in_unknowns].copy()
-        if general.hidden is not None:
-            left[general.hidden] += pull[: general.size] + self.box(pull, share)
-        return left
+    def _weighed(self, flat: Array, share: float) -> Balance:
+        near = projected(self.general, self._shaped(flat))
+        return Balance(near.multipliers, near.pull, share, self.forces(near.pull, share) / self.sizes)
 
-    def weigh(self, multipliers: Multipliers, share: float) -> Balance | None:
-        if (near := projected(self.general, multipliers)) is None:
-            return None
-        left = self._left(near[1], share)
-        return Balance(*near, share, left, float(np.abs(left / self.size).max()))
+    def _solved(self, share: float) -> Array:
+        """The start, after a retreat, and then with the equations met."""
+        flat = share * _flat(self.start.multipliers)
+        left = self.forces(self.general.pull(self._shaped(flat)), share) / self.sizes
+        return flat - self.steps * self.solve(left)
 
-    def settle(self, start: Balance, share: float, rounds: int) -> Balance | None:
-        flat = share * _flat(start.multipliers)
-        left = self._left(self.general.pull(self._shaped(flat)), share)
-        for _ in range(rounds):
-            found = self.weigh(self._shaped(flat - self.steps * self.solve(left / self.size)), share)
-            if found is None or found.imbalance <= ROUNDING:
-                return found
-            flat, left = _flat(found.multipliers), found.unbalanced
-        return None
+    def by_retreat(self) -> Balance:
+        """About the shortest retreat that works, by the secant method, since the gap grows with it."""
+        first = found = self._weighed(self._solved(1.0), 1.0)
+        retreat = 2 * first.imbalance
+        for _ in range(_MOST_RETREATS):
+            if found.holds or found.share == 0:
+                break
+            share = max(1 - retreat, 0.0)
+            found = self._weighed(self._solved(share), share)
+            if not (gain := 1 - found.imbalance / first.imbalance) > 0:
+                break
+            retreat *= 2 / gain
+        return found
+
+    def by_alternation(self) -> Balance:
+        flat, extrapolate = self._solved(1.0), Extrapolation()
+        best, mark, marked = None, np.inf, 0
+        for count in range(_MOST_ROUNDS):
+            found = self._weighed(flat, 1.0)
+            best = found if best is None or found.holds or found.imbalance < best.imbalance else best
+            if found.imbalance < mark / 2:
+                mark, marked = found.imbalance, count
+            if found.holds or count > marked + _PATIENCE or not np.isfinite(found.imbalance):
+                break
+            image = _flat(found.multipliers) / self.steps - self.solve(np.asarray(found.left))
+            flat = self.steps * extrapolate(flat / self.steps, image)
+        assert best is not None
+        return best
 
     def _shaped(self, flat: Array) -> Multipliers:
         blocks = self.general.blocks

@@ -12,105 +12,59 @@ Under `latent`, F and the plane read x less its hidden part.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from posdsl.compiler.certificate.balancing import balanced
-from posdsl.compiler.certificate.optimality import fused_multipliers
+from posdsl.compiler.certificate.balancing import Balance, Equations, projected
+from posdsl.compiler.certificate.rounding import EPSILON
+from posdsl.compiler.certificate.separable import Support, support
 from posdsl.compiler.certificate.witness import usable
-from posdsl.compiler.forms.general import Multipliers
+from posdsl.compiler.forms.general import General, Multipliers
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Terms
-
-
-@dataclass(frozen=True, eq=False)
-class _Support:
-    """A plane below the bounds, slopes, ties and fusions: a subgradient for each class at `touch`, and for each fusion.
-
-    `slope` is what they come to on the coordinates.
-    """
-
-    terms: Terms
-    slope: Array
-    own: Array
-    touch: Array
-    fusions: Array
-
-    def slack(self, x: Array) -> float:
-        classes = self.terms.classes
-        (lower, upper, _, _), z = (classes.box, x[classes.first]) if classes else (self.terms.box, x)
-        off = np.flatnonzero(z != self.touch)
-        below, above = lower[off] - self.own[off], upper[off] - self.own[off]
-        here, there = z[off], self.touch[off]
-        slack = float((np.maximum(below * here, above * here) - np.maximum(below * there, above * there)).sum())
-        if classes:
-            differences = z[classes.fused[0]] - z[classes.fused[1]]
-            slack += float((classes.fusion * np.abs(differences) - self.fusions * differences).sum())
-        return slack
-
-
-def _support(terms: Terms, x: Array, gradient: Array, sizes: Array, forces: Array) -> _Support:
-    """The subgradients at the proximal point of x - gradient."""
-    classes, fusions = terms.classes, np.empty(0)
-    if classes:
-        z, g, force = classes.mean(x, forces), classes.total(gradient), classes.total(forces)
-        stiffness, fused = force / classes.mean(sizes, forces), np.zeros(len(z))
-        if len(classes.fusion):
-            fusions = fused_multipliers(classes, z - g / stiffness, stiffness)
-            fused[classes.fused] = fusions, -fusions
-        g = g + fused
-    else:
-        z, g, stiffness = x, gradient, forces / sizes
-    lower, upper, floor, ceiling = classes.box if classes else terms.box
-    wanted = stiffness * z - g
-    own = np.minimum(np.maximum(wanted, lower), upper)
-    free = (wanted - own) / stiffness
-    touch = np.minimum(np.maximum(free, floor), ceiling)
-    pressed = stiffness * (z - touch) - g
-    own = np.where(free > ceiling, np.maximum(pressed, own), np.where(free < floor, np.minimum(pressed, own), own))
-    if not classes:
-        return _Support(terms, own, own, touch, fusions)
-    slope = forces * ((own + g) / force)[classes.labels] - gradient  # a tie takes up any differences within its class
-    return _Support(terms, slope, own, touch, fusions)
 
 
 @dataclass(frozen=True, eq=False)
 class Minorant:
     """A plane below the terms. `unbalanced` is the force that rounding leaves on each unknown."""
 
-    terms: Terms
-    support: _Support
+    support: Support
     slope: Array
-    multipliers: Multipliers | None = None
-    weights: Array | None = None  # the t of `Multipliers`, at the places of the auxiliaries
-    unbalanced: Array | None = None
+    balance: Balance | None = None
+    unbalanced: Array | float = 0.0
+
+    @property
+    def multipliers(self) -> Multipliers | None:
+        return self.balance.multipliers if self.balance else None
 
     def slack(self, x: Array, unknowns: Array | None = None) -> float:
-        """The penalties at x, less the plane there. It may be negative only where x breaks a constraint."""
-        slack, general = self.support.slack(x), self.terms.general
-        if self.terms.classes:
-            slack -= float(self.slope_on_ties(x))
-        if general is None or self.multipliers is None or self.weights is None or self.unbalanced is None:
+        """The penalties at x less the plane there, rounded up. A constraint that x breaks counts by its price."""
+        slack, general = self.support.slack(x), self.support.terms.general
+        if general is None or self.balance is None:
             return slack
-        v = general.extend(x, unknowns)
-        slack -= float(self.multipliers.rows @ (general.A @ v + general.b))
-        for block, Y in zip(general.blocks, self.multipliers.blocks, strict=True):
-            t = self.weights[block.outputs]
+        v, multipliers = general.extend(x, unknowns), self.balance.multipliers
+        summands = abs(general.A) @ np.abs(v) + np.abs(general.b)
+        slack += float(np.abs(multipliers.rows) @ (np.abs(general.A @ v + general.b) + EPSILON * summands))
+        for block, Y in zip(general.blocks, multipliers.blocks, strict=True):
+            t, products = self.balance.pull[block.outputs], Y * block.argument(v)
             paid = t * v[block.outputs] + block.atom.conjugate(Y, t)
-            slack += float((paid - np.einsum("ij,ij->i", Y, block.argument(v))).sum())
-        return slack + float(np.abs(self.unbalanced) @ np.abs(v[general.in_unknowns]))
+            slack += float(np.abs(paid - products.sum(axis=1)).sum() + 4 * EPSILON * np.abs(products).sum())
+        return slack + float(np.abs(self.unbalanced * v[general.in_unknowns]).sum())
 
-    def slope_on_ties(self, x: Array) -> float:
-        """What the plane gains from x's breaking the ties."""
-        classes = self.terms.merged
-        return float(self.support.slope @ (x - x[classes.first][classes.labels]))
+    def offsets(self) -> Array:
+        """The summands of the offset."""
+        parts, general = [self.support.offsets()], self.support.terms.general
+        if general and self.balance:
+            parts.append(-self.balance.multipliers.rows * general.b)
+            for block, Y in zip(general.blocks, self.balance.multipliers.blocks, strict=True):
+                parts += [block.atom.conjugate(Y, self.balance.pull[block.outputs]), -Y.ravel() * block.const]
+        return np.concatenate(parts)
 
     @property
     def offset(self) -> float:
-        """The c in h(x) >= slope'x - c."""
-        origin = np.zeros(len(self.slope))
-        return self.slack(origin) - self.terms.penalty(origin)
+        return float(self.offsets().sum())
 
 
 def minorant(
@@ -118,22 +72,84 @@ def minorant(
 ) -> Minorant | None:
     """A plane that nearly touches the terms at x with a slope near -gradient, if x is near the optimum.
 
-    The arguments are as for `first_order`, and none is changed. None, if no multipliers near those offered are feasible.
+    The arguments are as for `first_order`, and none is changed. None if no multipliers near those offered are feasible.
     """
     if (general := terms.general) is None:
-        support = _support(terms, x, gradient, sizes, forces)
-        return Minorant(terms, support, support.slope)
-    natural, unit = general.extend_sizes(sizes), float((sizes * forces).min())
+        below = support(terms, x, gradient, sizes, forces)
+        return Minorant(below, below.slope)
+    start = projected(general, usable(general, offered))
+    below = support(terms, x, gradient + start.pull[: general.size], sizes, forces)
+    if not len(general.unknowns):
+        return _plane(general, below, start)
+    slope = below.slope + start.pull[: general.size]
 
-    def support_at(pull: Array, share: float) -> _Support:
-        return _support(terms, share * x, share * gradient + pull[: general.size], sizes, forces)
+    def support_at(pull: Array, share: float) -> Support:
+        return _sloping(terms, x, share * slope - pull[: general.size], sizes, forces)
 
-    found = balanced(general, usable(general, offered), natural, unit, lambda *given: support_at(*given).slope)
-    if found is None:
+    def left(pull: Array, share: float) -> Array:
+        return (
+            pull[general.in_unknowns]
+            if general.hidden is None
+            else _on_unknowns(general, support_at(pull, share), pull)
+        )
+
+    equations = _equations(general, start, general.in_unknowns, left, sizes, forces)
+    if not (found := equations.by_retreat()).holds and not (found := equations.by_alternation()).holds:
         return None
-    support = support_at(found.pull, found.share)
-    slope = support.slope + found.pull[: general.size]
-    return Minorant(terms, support, slope, found.multipliers, np.maximum(found.pull, 0.0), found.unbalanced)
+    if general.hidden is None:
+        return _plane(general, support(terms, x, gradient + found.pull[: general.size], sizes, forces), found)
+    return _plane(general, support_at(found.pull, found.share), found)
+
+
+def minorant_with(
+    terms: Terms, x: Array, slope: Array, sizes: Array, forces: Array, offered: Multipliers | None
+) -> Minorant | None:
+    """A plane with this slope, or as near to it as multipliers near those offered come, however far below x it is."""
+    if (general := terms.general) is None:
+        below = _sloping(terms, x, slope, sizes, forces)
+        return Minorant(below, below.slope)
+
+    def left(pull: Array, share: float) -> Array:
+        below = _sloping(terms, x, slope - pull[: general.size], sizes, forces)
+        return np.append(below.slope + pull[: general.size] - slope, _on_unknowns(general, below, pull))
+
+    start = projected(general, usable(general, offered))
+    found = _equations(general, start, slice(general.in_unknowns.stop), left, sizes, forces).by_alternation()
+    if not found.holds:
+        return (
+            minorant(terms, x, -slope, sizes, EPSILON * forces, found.multipliers)
+            if not len(general.unknowns)
+            else None
+        )
+    return _plane(general, _sloping(terms, x, slope - found.pull[: general.size], sizes, forces), found)
+
+
+def _sloping(terms: Terms, x: Array, slope: Array, sizes: Array, forces: Array) -> Support:
+    """The separable plane nearest to this slope. x only decides what rounding leaves open."""
+    return support(terms, x, -slope, sizes, EPSILON * forces)
+
+
+def _on_unknowns(general: General, below: Support, pull: Array) -> Array:
+    """The force on each unknown. A hidden part must also take the opposite of the slope in x."""
+    left = pull[general.in_unknowns].copy()
+    if general.hidden is not None:
+        left[general.hidden] += below.slope + pull[: general.size]
+    return left
+
+
+def _plane(general: General, below: Support, balance: Balance) -> Minorant:
+    slope = below.slope + balance.pull[: general.size]
+    return Minorant(below, slope, balance, _on_unknowns(general, below, balance.pull))
+
+
+def _equations(
+    general: General, start: Balance, columns: slice, left: Callable[[Array, float], Array], sizes: Array, forces: Array
+) -> Equations:
+    natural, unit = general.extend_sizes(sizes), float((sizes * forces).min())
+    typical = np.append(forces, unit / natural[general.in_unknowns])
+    if general.hidden is not None:
+        typical[general.size + general.hidden] = forces
+    return Equations(general, start, columns, left, natural, unit, typical[columns])
 
 
 def constraints_of(terms: Terms) -> Terms:

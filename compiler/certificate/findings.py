@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -37,12 +38,16 @@ class Findings:
     """`errors` has each coordinate's own residual, and `dual` the other side's parameter at the estimate.
 
     `gap` bounds how far the objective is above its minimum, and `error` how far the estimate is from the optimum, in
-    what the family's `error_of` names. Either is infinite where nothing is proved.
+    what `error_of` names, or else the family's. Either is infinite where nothing is proved. `measured` computes those
+    very quantities, and `sensitivity` says how many times an error of step 1 shows in them after step 2.
     """
 
     conditions: dict[str, Finding] = field(default_factory=dict)
     gap: float = 0.0
     error: float = np.inf
+    error_of: str = ""
+    measured: Callable[[], Array] | None = None
+    sensitivity: float = 1.0
     errors: Array = field(default_factory=lambda: np.empty(0))
     dual: Array = field(default_factory=lambda: np.empty(0))
     log_partition: float = 0.0
@@ -74,3 +79,12 @@ class Findings:
 
 def outside_domain(where: str) -> Findings:
     return Findings({DOMAIN: Finding(np.inf, where)}, np.inf)
+
+
+def total_error(steps: Sequence[Findings]) -> float:
+    """How far the last estimate is from the one that exact solutions of all the steps would give."""
+    error = 0.0
+    for found in steps:
+        carried = error * found.sensitivity if error else 0.0
+        error = found.error + (carried / (1 - carried) if carried < 1 else np.inf)
+    return error

@@ -14,7 +14,7 @@ from posdsl.compiler.certificate.witness import general_feasibility, with_genera
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Classes, Terms
 
-_CHUNK = 16_384  # coordinates at a time, so that the temporaries stay in the cache
+CHUNK = 16_384  # coordinates at a time, so that the temporaries stay in the cache
 Box = tuple[Array, Array, Array, Array]
 
 
@@ -49,8 +49,8 @@ def _separable(
     found: Findings, box: Box, x: Array, gradient: Array, sizes: Array, forces: Array, places: Array | None
 ) -> Array:
     errors = gradient  # written over, chunk by chunk, to spare the memory
-    for start in range(0, len(x), _CHUNK):
-        part = slice(start, start + _CHUNK)
+    for start in range(0, len(x), CHUNK):
+        part = slice(start, start + CHUNK)
         lower, upper, floor, ceiling = (limit[part] for limit in box)
         here, g, size, force = x[part], gradient[part].copy(), sizes[part], forces[part]
         over, under = (here - ceiling) / size, (here - floor) / size

@@ -10,9 +10,11 @@ from scipy import sparse
 from posdsl.compiler.forms.packing import Array
 
 EPSILON = float(np.finfo(float).eps)
-ROUNDING = 64 * EPSILON  # relative to the sum of the sizes of its summands, a sum this small is zero
-_RIDGE = 1e-13  # which lets equations repeat each other; a larger one is slower to solve those that nearly do
+ROUNDING = 64 * EPSILON  # a sum this small, against the sizes of its summands, is zero
+NEGLIGIBLE = 1024 * EPSILON  # the same for an eigenvalue, or for a moment that was summed over many rows
+_RIDGE = 1e-13  # lets equations repeat each other; a larger one is slower to solve those that nearly do
 _CROWDED = 200  # rows that read one column, above which their products with each other are not formed
+_MEMORY = 6  # iterates that an extrapolation draws on
 
 
 def least_change(matrix: sparse.csr_array) -> Callable[[Array], Array]:
@@ -21,13 +23,36 @@ def least_change(matrix: sparse.csr_array) -> Callable[[Array], Array]:
 
     matrix = sparse.csr_array(matrix)
     lengths = np.sqrt(matrix.multiply(matrix).sum(axis=1))
-    lengths[lengths == 0] = 1.0
-    rows = sparse.csc_array(sparse.diags_array(1 / lengths) @ matrix)
+    filled = np.flatnonzero(lengths)
+    lengths = lengths[filled]
+    rows = sparse.csc_array(sparse.diags_array(1 / lengths) @ matrix[filled])
     readers = np.diff(rows.indptr)
     if readers.max(initial=0) <= 1:
-        return lambda b: rows.T @ (b / lengths)
+        return lambda b: rows.T @ (b[filled] / lengths)
     thin, crowded = rows[:, readers <= _CROWDED], rows[:, readers > _CROWDED]
-    gram, extra = thin @ thin.T + _RIDGE * sparse.eye_array(len(lengths)), crowded.shape[1]
+    gram, extra = thin @ thin.T + _RIDGE * sparse.eye_array(len(filled)), crowded.shape[1]
     system = sparse.block_array([[gram, crowded], [crowded.T, -sparse.eye_array(extra)]]) if extra else gram
-    factor = splu(sparse.csc_array(system), permc_spec="COLAMD" if extra else "MMD_AT_PLUS_A")
-    return lambda b: rows.T @ factor.solve(np.append(b / lengths, np.zeros(extra)))[: len(b)]
+    try:
+        factor = splu(sparse.csc_array(system), permc_spec="COLAMD" if extra else "MMD_AT_PLUS_A")
+    except RuntimeError as singular:
+        raise np.linalg.LinAlgError(*singular.args) from None
+    return lambda b: rows.T @ factor.solve(np.append(b[filled] / lengths, np.zeros(extra)))[: len(filled)]
+
+
+class Extrapolation:
+    """Anderson's method, for alternating projections that close in slowly."""
+
+    def __init__(self) -> None:
+        self._images: list[Array] = []
+        self._moves: list[Array] = []
+
+    def __call__(self, point: Array, image: Array) -> Array:
+        """The next point to try, given the last one and where the iteration took it."""
+        move = image - point
+        if self._moves and not move @ move < 4 * self._moves[-1] @ self._moves[-1]:
+            self._images, self._moves = [], []
+        self._images, self._moves = [*self._images[-_MEMORY:], image], [*self._moves[-_MEMORY:], move]
+        if len(self._moves) == 1 or not np.isfinite(move).all():
+            return image
+        weights = np.linalg.lstsq(np.diff(self._moves, axis=0).T, move, rcond=1e-6)[0]
+        return image - weights @ np.diff(self._images, axis=0)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -11,9 +12,9 @@ import numpy as np
 
 from posdsl.backends.catalogue import built_in
 from posdsl.compiler.certificate.estimate import FURTHEST_SNAP, Estimate
-from posdsl.compiler.families.gaussian.existence import unattained
+from posdsl.compiler.certificate.verdicts import open_question
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import PENALTY, Candidate, Step
+from posdsl.compiler.forms.plan import Candidate, Step
 from posdsl.compiler.passes.routing import (
     Backend,
     Infeasible,
@@ -24,12 +25,15 @@ from posdsl.compiler.passes.routing import (
     route,
     verdicts,
 )
-from posdsl.grammar.diagnostics import CertificateError, InfeasibleError
+from posdsl.grammar.diagnostics import CertificateError
 from posdsl.runtime.interrupts import interruptible
 from posdsl.runtime.progress import activity, notices
 from posdsl.runtime.threads import threads_if
 
-HARD = "The problem may be nearly singular or nearly infeasible. A penalty, fewer variables or looser bounds may help."
+_NEARLY = (
+    "The problem may be nearly singular or nearly infeasible. A penalty, fewer variables or looser bounds may help."
+)
+HARD = f"Nothing proves that there is no estimate, so the question is open.\n{_NEARLY}"
 
 
 @dataclass(frozen=True)
@@ -46,26 +50,30 @@ class Settings:
 
 
 def solve_step(step: Step, settings: Settings, start: Candidate | None = None) -> Estimate:
-    """The first certified answer, or else the best attempt. Raises where no estimate exists."""
+    """The first certified answer, or else the best attempt. Raises where no estimate exists, or a backend doubts it."""
     family, backends = step.family, settings.backends(step)
     best, prepared = None, None
     notes: list[str] = []
+    doubts: list[str] = []
     for backend in route(step, backends):
         prepared = prepared or family.prepare(step)
         if is_fallback(backend) and not settings.backend and not notes:
             notices.info(why := _why_slow(step, backends))
             notes.append(why)
         activity.info("Solving step %d with %s", step.number, backend.name)
-        estimate = attempt(prepared, backend, settings.tolerance or backend.tolerance, start)
+        estimate = attempt(prepared, backend, settings.tolerance or backend.tolerance, start, doubts)
         if estimate and estimate.passed:
             return replace(estimate, notes=tuple(notes)) if notes else estimate
         if estimate:
-            family.diagnose(prepared, estimate.candidate)
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+                family.diagnose(prepared, estimate.candidate)
             best = estimate if not best or estimate.found.worst < best.found.worst else best
             if backend not in settings.own and family.hopeless(estimate):
                 break
         reached = f"reached a residual of only {estimate.found.worst:.1e}" if estimate else "found no estimate"
         notes.append(f"The {backend.name} backend {reached} in step {step.number}, and handed over.")
+    if doubts:
+        raise open_question(f"no certified estimate: {doubts[-1]}", _NEARLY)
     if not best:
         raise CertificateError(f"no backend found an estimate for step {step.number}", advice=HARD)
     return best
@@ -78,11 +86,16 @@ def _why_slow(step: Step, backends: list[Backend]) -> str:
 
 
 @partial(interruptible, unless=lambda step, backend, *_: not is_fallback(backend))  # cvxpy can be slow at any size
-def attempt(step: Step, backend: Backend, tolerance: float, start: Candidate | None = None) -> Estimate | None:
+def attempt(
+    step: Step, backend: Backend, tolerance: float, start: Candidate | None = None, doubts: list[str] | None = None
+) -> Estimate | None:
     """One backend's first certified answer, or its last."""
     estimate, seconds = None, 0.0
     with np.errstate(all="ignore"), threads_if(step.family.is_large(step)):
-        answers, clock = _answers(step, backend, tolerance, start), time.perf_counter()
+        answers, clock = (
+            _answers(step, backend, tolerance, start, [] if doubts is None else doubts),
+            time.perf_counter(),
+        )
         for answer in answers:
             seconds += time.perf_counter() - clock
             if not np.isfinite(answer.x).all():
@@ -113,17 +126,15 @@ def certified(step: Step, answer: Candidate, tolerance: float) -> Estimate:
     return Estimate(step, replace(answer, x=x, other=found.dual), found, tolerance)
 
 
-def _answers(step: Step, backend: Backend, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
+def _answers(
+    step: Step, backend: Backend, tolerance: float, start: Candidate | None, doubts: list[str]
+) -> Iterator[Candidate]:
+    """What a backend suspects without a witness goes into the doubts."""
     try:
         yield from candidates(backend, step, tolerance, start)
     except Infeasible:
-        spans = list(dict.fromkeys(term.span for term in step.terms.sources if term.relation != PENALTY))
-        what = step.family.member(step)
-        cause = f"the constraints of step {step.number} are infeasible: no {what} of the family meets them all"
-        raise InfeasibleError(
-            cause, spans[-1] if spans else None, "Relax or remove one of them.", related=spans[-8:]
-        ) from None
-    except Unattained as ray:
-        raise unattained(step, ray.args[0]) from None
+        doubts.append(f"the constraints of step {step.number} may have no {step.family.member(step)} that meets them")
+    except Unattained:
+        doubts.append(f"the objective of step {step.number} may fall for ever")
     except np.linalg.LinAlgError:
         return

@@ -27,7 +27,10 @@ def solved(lines, data=DATA, family="gaussian"):
 
 def failing(lines, estimate):
     report = posdsl.Model(f"family gaussian\n{lines}").verify(estimate, DATA, tol=1e-7)
-    return {condition.name for condition in report.conditions if condition.residual > 1e-7} - {"existence"}
+    return {condition.name for condition in report.conditions if condition.residual > 1e-7} - {
+        "existence",
+        "duality gap",
+    }
 
 
 def broken(step, solution):

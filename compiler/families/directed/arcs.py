@@ -9,7 +9,6 @@ import numpy as np
 from posdsl.compiler import graphs
 from posdsl.compiler.families.directed.space import DirectedSpace
 from posdsl.compiler.forms import expressions as ex
-from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Terms
 from posdsl.compiler.language.values import Dag
@@ -43,9 +42,8 @@ def check_rows(space: DirectedSpace, terms: Terms) -> None:
     if terms.general:
         _, leaders, which = np.unique(terms.general.parts()[: space.size], return_index=True, return_inverse=True)
         links.append(np.array([np.arange(space.size), leaders[which]]))
-    is_arc = packing.pack(space.arcs | space.arcs.T)
     both = np.hstack(links)
-    both = both[:, is_arc[both].all(axis=0)]
+    both = both[:, space.is_arc[both].all(axis=0)]
     children = space.children(both)
     if (apart := children[0] != children[1]).any():
         at = both[:, apart.argmax()]

@@ -1,34 +1,91 @@
-"""The conditions for a directed model."""
+"""The conditions for a directed model.
+
+The step minimises the sum of the residual variances, whose gradient is 2 (Lambda S - S). A regression that is within
+a gap e of its minimum has fitted values whose mean square distance from the optimum's is at most e.
+"""
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
-from posdsl.compiler.certificate.findings import (
-    EXISTENCE,
-    Findings,
-)
+from posdsl.compiler.certificate.findings import EXISTENCE, GAP, Findings
 from posdsl.compiler.certificate.optimality import first_order
+from posdsl.compiler.certificate.repair import Point, feasible_points
+from posdsl.compiler.families.directed.bounds import Dual, Regressions
+from posdsl.compiler.families.directed.existence import residual_variances
 from posdsl.compiler.families.directed.space import DirectedSpace
+from posdsl.compiler.families.directed.weighting import Weighted
+from posdsl.compiler.families.gaussian.bounds import Proof
 from posdsl.compiler.families.gaussian.existence import SINGULAR
-from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
 
 
 def check_directed(step: Step, solution: Candidate, tolerance: float) -> Findings:
-    """The step minimises the sum of the residual variances, whose gradient is 2 (Lambda S - S)."""
     space, S = step.space, step.matrices[0]
     assert isinstance(space, DirectedSpace)
-    Lambda = space.matrix(solution.x)
+    Lambda, sizes = space.matrix(solution.x), space.sizes(S)
     unexplained = S - Lambda @ S
     variances = unexplained.diagonal() - np.einsum("ij,ij->i", unexplained, Lambda)
-    forces = 2 * packing.pack_outer(np.sqrt(S.diagonal()))
-    sizes = space.sizes(S)
-    found = first_order(step.terms, solution.x, -2 * space.vector(unexplained), sizes, forces, solution)
-    # The likelihood is bounded if each residual variance is positive by more than the residuals could change it.
-    doubt = np.abs(space.matrix(found.errors * forces) * Lambda).sum(axis=1)
-    relative = np.where(variances > SINGULAR * S.diagonal(), (doubt / variances) ** 2, np.inf)
-    found.record(EXISTENCE, relative.max(), space.variables[int(relative.argmax())])
-    found.gap += float(doubt.sum())
-    found.dual = variances
+    weighted = Weighted(space, step.terms, 1 / S.diagonal())
+    witness = Candidate(solution.x, multipliers=weighted.forward(solution.multipliers), unknowns=solution.unknowns)
+    gradient = -2 * space.vector(unexplained) * weighted.weights
+    found = first_order(weighted.terms, solution.x, gradient, sizes, 2 / sizes, witness)
+    found.dual, found.gap = variances, np.inf
+    if not (varies := variances > SINGULAR * S.diagonal()).all():
+        found.record(EXISTENCE, np.inf, space.variables[int(varies.argmin())])
+        return found
+    found.record(EXISTENCE, 0.0)
+    regressions = Regressions(space, step.terms, S, solution, unexplained, variances)
+    if (dual := regressions.dual()) is None:
+        found.unproved("the multipliers give no dual point")
+        return found
+    best = None
+    for point in feasible_points(step.terms, solution.x, solution.unknowns, sizes):
+        bounds = _bounds(step, solution, regressions, dual, point)
+        best = bounds if best is None or bounds[2] < best[2] else best
+        if best[2] <= tolerance:
+            break
+    if best is None:
+        found.unproved("no feasible point was found near the estimate")
+        return found
+    found.prove(*best)
+    if dual.inflation is None:
+        found.error_of = "every regression's fit, in standard deviations,"
+    else:
+        found.measured = partial(np.divide, solution.x, sizes)
     return found
+
+
+def _bounds(step: Step, given: Candidate, fits: Regressions, dual: Dual, point: Point) -> tuple[float, float, float]:
+    """The gap, the error and the residual, by way of a feasible point."""
+    space, slack, spreads = fits.space, dual.plane.slack(*point), np.sqrt(fits.variances) / fits.deviations
+    moves, saving = np.zeros(space.d), 0.0
+    if point.x is not given.x or point.unknowns is not given.unknowns:
+        change = space.matrix(point.x - given.x)
+        moves = fits.lengths(change)
+        saving = 2 * np.vdot(fits.unexplained, change)  # at least what the move takes from the variances
+        saving += step.terms.penalty(given.x, given.unknowns) - step.terms.penalty(*point)
+    smooth = (dual.roots + moves) ** 2
+    errors = (np.sqrt(slack + smooth) + moves) * spreads
+    if dual.inflation is not None:
+        errors *= np.sqrt(dual.inflation)
+    gap = fits.variances @ smooth + slack * fits.variances.max() + max(saving, 0.0)
+    proof = Proof(slack, float(smooth.sum()), float(np.linalg.norm(moves)), 1.0, space.d)
+    return float(gap), float(errors.max()), proof.residual
+
+
+def add_strays(found: Findings, step: Step, Lambda: Array, largest: float) -> None:
+    """Widen the bounds of a claim that was judged without its coefficients outside the arcs."""
+    space, S = step.space, step.matrices[0]
+    assert isinstance(space, DirectedSpace)
+    stray = np.where(space.arcs, 0.0, Lambda)
+    if stray.any() and GAP in found.conditions:
+        moves = np.abs(np.einsum("ij,ij->i", stray @ S, stray))
+        residual = Proof(0.0, 0.0, float(np.sqrt((moves / found.dual).sum())), 1.0, space.d).residual
+        gap = found.gap + max(float((residual_variances(S, Lambda) - found.dual).sum()), 0.0)
+        error = found.error + max(largest, float(np.sqrt((moves / S.diagonal()).max())))
+        found.prove(gap, error, residual, "the coefficients that are no arcs")
+        found.measured = None

@@ -18,7 +18,7 @@ from posdsl.compiler.certificate.findings import (
 from posdsl.compiler.families.base import CONTINUOUS, PAIRWISE, Arrays
 from posdsl.compiler.families.directed import existence
 from posdsl.compiler.families.directed.arcs import acyclic_order, along, check_rows
-from posdsl.compiler.families.directed.certificate import check_directed
+from posdsl.compiler.families.directed.certificate import add_strays, check_directed
 from posdsl.compiler.families.directed.information import DirectedInformation
 from posdsl.compiler.families.directed.space import DirectedSpace
 from posdsl.compiler.families.foreign import Check, Claim
@@ -70,6 +70,7 @@ class Directed(Normal):
     objectives: Mapping[str, str] = {CANONICAL: "tr((I - Lambda) S (I - Lambda)'), the sum of the residual variances"}
     title = "Directed Gaussian model"
     measure = "standardised coefficient"
+    error_of = "every standardised coefficient"
     information = DirectedInformation
     array_ranks: Mapping[str, int] = {"K": 2, "Sigma": 2, "Lambda": 2}
     claim_kinds = ("K", "Sigma", "Lambda")
@@ -169,6 +170,7 @@ class Directed(Normal):
         stray = np.where(space.arcs, 0.0, np.abs(Lambda) * deviations / deviations[:, None])
         child, parent = np.unravel_index(stray.argmax(), stray.shape)
         found.record(PRIMAL, stray.max(), f"{space.variables[parent]} -> {space.variables[child]}, which is no arc")
+        add_strays(found, step, Lambda, float(stray.max()))
         if variances is not None:
             errors = np.abs(variances / found.dual - 1)
             worst = space.variables[int(errors.argmax())]

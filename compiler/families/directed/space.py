@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -27,8 +28,23 @@ class DirectedSpace(Space):
 
     symbols: ClassVar = {CANONICAL: "Lambda", MEAN: "Sigma"}
 
+    @cached_property
+    def is_arc(self) -> Array:
+        """For each coordinate."""
+        return packing.pack(self.arcs | self.arcs.T)
+
+    @cached_property
+    def _cells(self) -> Array:
+        """Where each coordinate stands in the flattened Lambda."""
+        cells = np.arange(self.d**2).reshape(self.d, self.d)
+        return packing.pack(np.where(self.arcs, cells, cells.T))
+
+    @cached_property
+    def _children(self) -> Array:
+        return self._cells // self.d
+
     def structural_zeros(self) -> Array:
-        return np.flatnonzero(~packing.pack(self.arcs | self.arcs.T))
+        return np.flatnonzero(~self.is_arc)
 
     def positions(self, symbol: str, rows: Array, cols: Array) -> Array:
         positions = super().positions(symbol, rows, cols)
@@ -50,8 +66,11 @@ class DirectedSpace(Space):
         return np.where(self.arcs, packing.unpack(x, self.d), 0.0)
 
     def vector(self, matrix: Array) -> Array:
-        on_arcs = np.where(self.arcs, matrix, 0.0)
-        return packing.pack(on_arcs + on_arcs.T)
+        return np.where(self.is_arc, matrix.take(self._cells), 0.0)
+
+    def by_child(self, values: Array) -> Array:
+        """For each arc the value of its child, and 1 for the other coordinates."""
+        return np.where(self.is_arc, values[self._children], 1.0)
 
     def sizes(self, S: Array) -> Array:
         """The natural size of each coefficient: the ratio of the child's standard deviation to the parent's."""

@@ -2,20 +2,26 @@
 
 It minimises -log det X + tr(SX) plus its terms, where X is K or Sigma. With W the inverse
 of X, entries of X are measured against sqrt(X_ii X_jj) and the gradient S - W against sqrt(W_ii W_jj).
+A plane below the terms gives the dual point V = S + slope, which must be positive definite for an optimum to exist.
 """
 
 from __future__ import annotations
 
+import math
+from functools import partial
+
 import numpy as np
 
 from posdsl.compiler import lapack
+from posdsl.compiler.certificate.duality import Minorant, minorant
 from posdsl.compiler.certificate.findings import EXISTENCE, Findings, outside_domain
 from posdsl.compiler.certificate.optimality import first_order
-from posdsl.compiler.families.gaussian.existence import SINGULAR
+from posdsl.compiler.certificate.repair import Point, feasible_points
+from posdsl.compiler.families.gaussian.bounds import Metric, Proof, rise
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.compiler.forms.spaces import Space
+from posdsl.compiler.forms.spaces import CANONICAL, Space
 
 
 def natural_sizes(space: Space, x: Array) -> Array:
@@ -46,36 +52,76 @@ def check_undirected(step: Step, solution: Candidate, tolerance: float) -> Findi
     gradient = packing.by_block(packing.pack, step.matrices)
     gradient -= w
     gradient *= space.weights
-    forces = natural_sizes(space, w)
+    sizes, forces = natural_sizes(space, solution.x), natural_sizes(space, w)
     forces *= space.weights
-    found = first_order(step.terms, solution.x, gradient, natural_sizes(space, solution.x), forces, solution)
-    del forces
+    proved = Findings()
+    plane = minorant(step.terms, solution.x, gradient, sizes, forces, solution.multipliers)
+    _Bounds(step, solution, x, w).prove(proved, plane, gradient, sizes, tolerance)
+    del plane
+    found = first_order(step.terms, solution.x, gradient, sizes, forces, solution)
+    found.conditions |= proved.conditions
+    found.gap, found.error, found.sensitivity = proved.gap, proved.error, proved.sensitivity
     found.dual, found.log_dets = w, tuple(log_dets)
-    for parts in zip(space.blocks(x), space.blocks(w), space.blocks(found.errors), space.shares, strict=True):
-        divergence = _divergence(*parts[:3], space.d, tolerance)
-        found.record(EXISTENCE, divergence / space.d, "" if divergence < np.inf else "no positive definite dual point")
-        found.gap += parts[3] * divergence
+    found.measured = partial(_partial_correlations, space, x if step.side == CANONICAL else w)
+    is_hidden = (step.kept or step.terms).hidden is not None
+    found.error_of = "every partial correlation of K - L" if is_hidden else "every partial correlation"
     return found
 
 
-def _divergence(x: Array, w: Array, errors: Array, d: int, tolerance: float) -> float:
-    """tr(XV) - log det XV - d for the dual feasible point V = W + errors, or a bound on it that is small enough.
+def _partial_correlations(space: Space, k: Array) -> Array:
+    return k / natural_sizes(space, k)
 
-    V must be positive definite for an optimum to exist. The eigenvalues of XV - I have a root sum of squares
-    of at most |errors| times the largest of X, on the scale where W has a unit diagonal. The trace bounds that
-    eigenvalue at no cost, and the absolute row sums bound it more closely.
-    """
-    on_diagonal = packing.diagonal_positions(d)
-    size = np.sqrt(2 * errors @ errors) + 1e-16 * np.sqrt(d)  # W is known to rounding only
-    enough = min(0.25, tolerance * d)
-    if (bound := (size * (x[on_diagonal] @ w[on_diagonal])) ** 2) < enough:
-        return float(bound)
-    scale, X = np.sqrt(w[on_diagonal]), packing.unpack(x, d)
-    if (bound := (size * (np.abs(X, out=X) @ scale * scale).max()) ** 2) < enough:
-        return float(bound)
-    X = packing.unpack(x, d) * scale * scale[:, None]
-    if X.diagonal().max() * SINGULAR > 1:
-        return np.inf
-    factor = np.linalg.cholesky(X)
-    shifts = np.linalg.eigvalsh(factor.T @ packing.unpack(errors, d) @ factor)
-    return float((shifts - np.log1p(shifts)).sum()) if shifts[0] > -1 else np.inf
+
+class _Bounds:
+    """The proof for one estimate, whose likelihood reads x with the inverse w. Groups add up by their shares."""
+
+    def __init__(self, step: Step, solution: Candidate, x: Array, w: Array) -> None:
+        self.step, self.space, self.given, self.x, self.w = step, step.space, solution, x, w
+        pairs = list(zip(self.space.blocks(x), self.space.blocks(w), strict=True))
+        self.forces = [Metric(one, other, self.space.d) for one, other in pairs]
+        self.shares = np.array(self.space.shares)
+
+    def prove(self, found: Findings, plane: Minorant | None, gradient: Array, sizes: Array, tolerance: float) -> None:
+        space, given, shares = self.space, self.given, self.shares
+        if plane is None:
+            return found.unproved("the multipliers give no dual point")
+        errors = gradient + plane.slope
+        errors /= space.weights
+        parts = list(zip(self.forces, space.blocks(errors), strict=True))
+        norms = [metric.norm(block) for metric, block in parts]
+        divergence = float(
+            shares @ [metric.divergence(e, norm) for (metric, e), norm in zip(parts, norms, strict=True)]
+        )
+        if not math.isfinite(divergence):
+            found.gap = math.inf
+            return found.record(EXISTENCE, math.inf, "no positive definite dual point")
+        found.record(EXISTENCE, 0.0)
+        del errors, parts
+        slack, best = plane.slack(given.x, given.unknowns), None
+        for point in feasible_points(self.step.terms, given.x, given.unknowns, sizes):
+            if point.x is given.x and point.unknowns is given.unknowns:
+                proof = Proof(slack, divergence, 0.0, shares.min(), space.d)
+            else:
+                moves = self._moves(point)
+                gained = float(shares @ [move * norm + rise(move) for move, norm in zip(moves, norms, strict=True)])
+                move = math.sqrt(shares @ np.square(moves) / shares.min())
+                proof = Proof(plane.slack(*point), divergence + gained, move, shares.min(), space.d)
+            best = proof if best is None or proof.residual < best.residual else best
+            if best.residual <= tolerance:
+                break
+        if best is None:
+            return found.prove(slack + divergence, math.inf, math.inf, "no feasible point was found near the estimate")
+        best.enter(found, slack + divergence)
+        if self.step.side != CANONICAL:
+            found.sensitivity = self._sensitivity() * (1 + found.error)
+        return None
+
+    def _moves(self, point: Point) -> list[float]:
+        space, change = self.space, self.step.terms.observed(*point) - self.x
+        parts = zip(space.blocks(self.w), space.blocks(self.x), space.blocks(change), strict=True)
+        return [Metric(w, x, space.d).norm(block) for w, x, block in parts]
+
+    def _sensitivity(self) -> float:
+        """An error in the K of step 1 moves the optimum of step 2 by as much, times the top eigenvalue of K Sigma."""
+        changes = self.space.blocks(self.step.anchor - self.w)
+        return 1 + max(metric.norm(change) for metric, change in zip(self.forces, changes, strict=True))

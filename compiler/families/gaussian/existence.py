@@ -1,7 +1,7 @@
 """Where a Gaussian estimate does not exist, and why.
 
 It does not just where tr(SD) + penalty(D) <= 0 for some D >= 0, other than zero, that the constraints let K
-follow for ever. The checks here propose such a D, and believe only what `_is_ray` confirms.
+follow for ever. The checks here propose such a D, and believe only what `is_ray` confirms.
 """
 
 from __future__ import annotations
@@ -11,6 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from posdsl.compiler import graphs, lapack
+from posdsl.compiler.certificate.rounding import EPSILON, NEGLIGIBLE
+from posdsl.compiler.certificate.verdicts import FARKAS, RAY, open_question, proved
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
@@ -19,7 +21,7 @@ from posdsl.compiler.graphs import deviations
 from posdsl.compiler.passes.recession import far_cost
 from posdsl.grammar.diagnostics import InfeasibleError, NoEstimateError, listing, spell
 
-SINGULAR = 1e-11  # an eigenvalue of a correlation matrix that is zero but for rounding
+SINGULAR = 1e-11  # an eigenvalue of a correlation matrix that is too small to fit a model around
 _MOST_CANDIDATES = 200
 REPAIR = "To fit a positive definite matrix near it instead, add (repair = true) to the `statistic` line."
 
@@ -46,7 +48,11 @@ def check_bounds(step: Step) -> None:
         k = int(beyond.argmax())
         reason, spans = f"must be less than {room[k]:g} in size, given the bounds on the diagonal", terms.spans_at(k)
     cause = f"the constraints are infeasible: in a positive definite matrix {space.entry(step.side, k)} {reason}"
-    raise InfeasibleError(cause, spans[-1] if spans else None, "Relax the bound.", related=spans[-6:])
+    error = InfeasibleError(cause, spans[-1] if spans else None, "Relax the bound.", related=spans[-6:])
+    statement = f"The entry must lie between the floor and the ceiling, but it {reason}."
+    raise proved(
+        error, FARKAS, statement, entry=space.entry(step.side, k), floor=terms.floor[k], ceiling=terms.ceiling[k]
+    )
 
 
 def is_regular(S: Array) -> bool:
@@ -58,6 +64,7 @@ def check_gaussian(step: Step) -> None:
     check_bounds(step)
     if step.side != CANONICAL:
         return
+    doubt = None
     for group, S in enumerate(step.matrices):
         if is_regular(S):
             continue
@@ -68,10 +75,18 @@ def check_gaussian(step: Step) -> None:
             u[members] = vector / deviations(S)[members]
             direction = np.zeros(step.space.size)
             direction.reshape(len(step.matrices), -1)[group] = packing.pack_outer(u)
-            if _is_ray(step, direction):
-                raise explain_unbounded(step, group, members[np.abs(vector) > 1e-6 * np.abs(vector).max()])
-            if step.terms.mirror is not None and _is_ray(step, direction + direction[step.terms.mirror]):
-                raise explain_unbounded(step, group, members[np.abs(vector) > 1e-6 * np.abs(vector).max()])
+            mirror, used = step.terms.mirror, members[np.abs(vector) > 1e-6 * np.abs(vector).max()]
+            for D in (direction,) if mirror is None else (direction, direction + direction[mirror]):
+                slope, cost = _rates(step, D, np.empty(0))
+                if _never_rises(slope, cost):
+                    raise with_ray(explain_unbounded(step, group, used), step, D)
+                doubt = used if cost <= 0 and slope <= SINGULAR else doubt
+    if doubt is not None:
+        names = listing(spell(step.space.variables[v]) for v in doubt)
+        advice = (
+            "Rounding hides the optimum, if there is one. Leave one of them out, or add a penalty such as lasso(0.1)."
+        )
+        raise open_question(f"{names} are all but linearly dependent, so the estimate may not exist", advice)
 
 
 def _candidates(step: Step, group: int, R: Array) -> Iterator[tuple[Array, Array]]:
@@ -108,30 +123,38 @@ def _null_vector(R: Array) -> Array | None:
     return None if k == len(R) else np.append(-np.linalg.solve(R[:k, :k], R[:k, k]), 1.0)
 
 
-def _is_ray(step: Step, direction: Array) -> bool:
-    space = step.space
-    sizes = 1 / packing.by_block(lambda S: packing.pack_outer(deviations(S)), step.matrices)
-    direction = (
-        direction / (direction / sizes).reshape(len(step.matrices), -1)[:, packing.diagonal_positions(space.d)].sum()
-    )
-    slope = (space.weights * direction) @ packing.by_block(packing.pack, step.matrices)
-    return slope + far_cost(step.terms, direction, sizes, 1e-12) <= SINGULAR
+def data_sizes(step: Step) -> Array:
+    return 1 / packing.by_block(lambda S: packing.pack_outer(deviations(S)), step.matrices)
+
+
+def _rates(step: Step, direction: Array, unknowns: Array) -> tuple[float, float]:
+    """How fast tr(SK) and the penalties rise, per unit of trace. A tr(SD) that is only rounding in S is zero."""
+    space, sizes, seen = step.space, data_sizes(step), step.terms.observed(direction, unknowns)
+    trace = space.blocks(seen / sizes)[:, packing.diagonal_positions(space.d)].sum()
+    summands = space.weights * seen / trace * packing.by_block(packing.pack, step.matrices)
+    is_flat = abs(summands.sum()) <= NEGLIGIBLE * min(space.shares) + EPSILON * np.abs(summands).sum()
+    cost = far_cost(step.terms, direction / trace, sizes, NEGLIGIBLE, unknowns / trace)
+    return 0.0 if is_flat else float(summands.sum()), cost
+
+
+def _never_rises(slope: float, cost: float) -> bool:
+    return slope + cost <= NEGLIGIBLE * abs(slope)
+
+
+def is_ray(step: Step, direction: Array, unknowns: Array) -> bool:
+    scaled = step.terms.observed(direction, unknowns) / data_sizes(step)
+    if not 0 < (top := np.abs(scaled).max()) < np.inf:
+        return False
+    is_semidefinite = all(np.linalg.eigvalsh(D)[0] >= -NEGLIGIBLE * top for D in step.space.matrices(scaled))
+    return is_semidefinite and _never_rises(*_rates(step, direction, unknowns))
 
 
 def diagnose_gaussian(step: Step, attempt: Candidate) -> None:
     """After a failure: see whether the attempt itself, or its last move, is on its way to infinity."""
-    space = step.space
-    if step.side != CANONICAL:
-        return
-    for direction in (attempt.x, attempt.drift):
-        if direction is None or not np.isfinite(direction).all() or not direction.any():
-            continue
-        scaled = [
-            D * np.outer(s, s) for D, s in zip(space.matrices(direction), map(deviations, step.matrices), strict=True)
-        ]
-        top = max(np.abs(D).max() for D in scaled)
-        if all(np.linalg.eigvalsh(D)[0] >= -1e-12 * top for D in scaled) and _is_ray(step, direction):
-            raise unattained(step, direction)
+    if step.side == CANONICAL:
+        for direction, unknowns in ((attempt.x, attempt.unknowns), (attempt.drift, np.empty(0))):
+            if direction is not None and is_ray(step, direction, unknowns):
+                raise unattained(step, direction, unknowns)
 
 
 def beyond_precision(step: Step, x: Array, inverse: Array) -> str:
@@ -148,16 +171,29 @@ def beyond_precision(step: Step, x: Array, inverse: Array) -> str:
         return ""
     names = listing(spell(space.variables[k]) for k in sorted((v, distances.argmin())))
     return (
-        f"The correlation of {names} is within {distances.min():.0e} of perfect, and rounding hides the optimum.\n"
-        "Leave one of them out, or add a penalty such as lasso(0.01)."
+        f"The correlation of {names} is within {distances.min():.0e} of perfect, and rounding hides the optimum: "
+        "the question is open.\nLeave one of them out, or add a penalty such as lasso(0.01)."
     )
 
 
-def unattained(step: Step, direction: Array) -> NoEstimateError:
-    on_diagonal = direction.reshape(len(step.matrices), -1)[:, packing.diagonal_positions(step.space.d)]
+def with_ray(error: NoEstimateError, step: Step, direction: Array, **others: Array) -> NoEstimateError:
+    matrices = step.space.matrices(direction)
+    statement = (
+        "K can move along D for ever within the constraints. The likelihood reads a positive semidefinite change, "
+        "and the trace term and the penalties together do not rise, so the objective falls without bound."
+    )
+    return proved(error, RAY, statement, D=matrices[0] if len(matrices) == 1 else np.array(matrices), **others)
+
+
+def unattained(step: Step, direction: Array, unknowns: Array) -> NoEstimateError:
+    """For a direction that `is_ray` has confirmed."""
+    on_diagonal = step.space.blocks(step.terms.observed(direction, unknowns))[
+        :, packing.diagonal_positions(step.space.d)
+    ]
     growth = on_diagonal * [deviations(S) ** 2 for S in step.matrices]
     group = int(growth.max(axis=1).argmax())
-    return explain_unbounded(step, group, np.flatnonzero(growth[group] > 1e-4 * growth.max()))
+    error = explain_unbounded(step, group, np.flatnonzero(growth[group] > 1e-4 * growth.max()))
+    return with_ray(error, step, direction, **({"unknowns": unknowns} if len(unknowns) else {}))
 
 
 def explain_unbounded(step: Step, group: int, members: Array) -> NoEstimateError:

@@ -1,0 +1,76 @@
+"""Two semidefinite programs that look for the reason why a Gaussian step has no estimate.
+
+A solver's status proves nothing. Its answer goes to the family, which raises if it can make a witness of it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from posdsl.backends.convex.formulation import Formulation
+from posdsl.backends.convex.running import run
+from posdsl.compiler.families.gaussian.existence import data_sizes
+from posdsl.compiler.families.gaussian.proofs import refute_constraints, refute_existence
+from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.general import row_sizes
+from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Step
+
+_SMALL = 25  # variables, up to which an interior point method is quick on a semidefinite program
+_SUSPECT = 1e-7  # an optimal value this near to zero may be zero
+
+
+def matrices(step: Step, form: Formulation) -> list[Any]:
+    """What the likelihood reads in each group, scaled."""
+    d, layouts = step.space.d, step.space.matrices(np.arange(step.space.size))
+    return [cp.reshape(form.observed[layout.ravel()], (d, d), order="C") for layout in layouts]
+
+
+def _solved(step: Step, objective: Any, constraints: list[Any]) -> tuple[str, float]:
+    program = cp.Problem(cp.Minimize(objective), constraints)
+    small = step.space.d <= _SMALL
+    return run(program, "CLARABEL", 1e-11) if small else run(program, "SCS", 1e-9, max_iters=5_000), program.value
+
+
+def _scales(step: Step, sizes: Array) -> Iterator[Array]:
+    """These sizes; and then one for all entries, at which they match the constants in the constraints."""
+    yield sizes
+    constants = [step.terms.floor, step.terms.ceiling]
+    if general := step.terms.general:
+        constants.append(general.b / row_sizes(general.A, np.ones(len(general.cost))))
+    values = np.abs(np.concatenate(constants))
+    if len(values := values[(values > 0) & (values < np.inf)]):
+        yield np.full(len(sizes), np.exp(np.log(values).mean()))
+
+
+def seems_infeasible(step: Step, sizes: Array) -> bool:
+    """Maximise the least eigenvalue under the constraints. Raises if the multipliers prove that it is not positive."""
+    space = step.space
+    for scale in _scales(step, sizes):
+        form, least = Formulation(step.terms, scale), cp.Variable()
+        above = [X >> least * np.eye(space.d) for X in matrices(step, form)]
+        status, value = _solved(step, -least, [*form.constraints, *above, least <= 1])
+        if status == "solved" and value < -_SUSPECT:
+            return False
+        if status in ("solved", "infeasible") and all(each.dual_value is not None for each in above):
+            V = packing.by_block(lambda each, share: packing.pack(each.dual_value) / share, above, space.shares)
+            refute_constraints(step, form.candidate(form.x(), 0), V / scale, scale)
+    return status != "failed"
+
+
+def seems_unattained(step: Step) -> bool:
+    """Minimise the cost of a positive semidefinite direction of trace one. Raises if one provably costs nothing."""
+    sizes = data_sizes(step)
+    form = Formulation(step.terms, sizes, far=True)
+    directions = matrices(step, form)
+    cost = (step.space.weights * packing.by_block(packing.pack, step.matrices) * sizes) @ form.observed + form.penalty
+    cone = [*(D >> 0 for D in directions), sum(cp.trace(D) for D in directions) == 1]
+    status, value = _solved(step, cost, form.constraints + cone)
+    if status != "solved" or value > _SUSPECT:
+        return False
+    refute_existence(step, form.x(), form.unknowns())
+    return True
