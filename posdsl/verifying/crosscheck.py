@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from posdsl.backends.likelihood.catalogue import joint_backends
 from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.passes.routing import Backend, is_fallback, verdicts
@@ -12,6 +13,8 @@ from posdsl.fit.fitting import Job, fit_plan
 from posdsl.fit.selection import settle
 from posdsl.fit.solving import Settings, attempt
 from posdsl.grammar.diagnostics import NoEstimateError
+from posdsl.inference.nesting import is_refitted
+from posdsl.likelihood.checking import rival
 from posdsl.results import storage
 from posdsl.runtime.progress import activity
 from posdsl.views.summary import columns
@@ -65,13 +68,20 @@ def crosscheck(job: Job) -> Crosscheck:
     """Every backend's step 2 starts from the same step 1, so that a difference belongs to the step that shows it."""
     built_in, choices, notes = settle(replace(job, settings=Settings()))
     fit, runs, declined = fit_plan(built_in, choices), [], []
-    for step in (solved.step for solved in fit.steps):
-        answers = {}
-        for solver, refusal in verdicts(step, job.settings.backends(step)):
+    if is_refitted(fit):
+        notes.append("Step 1 here is the refit. To crosscheck the penalised fit, leave out `refit`.")
+    if fit.optimum == "local":
+        notes.append("Step 3 finds a local maximum, so backends that agree there do not show that it is the highest.")
+    for solved in {estimate.step.number: estimate for estimate in fit.history}.values():
+        step, answers = solved.step, {}
+        is_joint = step.number == 3
+        for solver, refusal in verdicts(
+            step, joint_backends(step.space.kind) if is_joint else job.settings.backends(step)
+        ):
             if refusal:
                 declined.append({"step": step.number, "backend": solver.name, "reason": str(refusal)})
             else:
-                answers[solver.name] = _timed(step, solver)
+                answers[solver.name] = rival(solved, solver, AGREEMENT, notes) if is_joint else _timed(step, solver)
         runs += [_run(step, name, answers) for name in answers]
     agreed = all(run["passed"] and all(far <= AGREEMENT for far in run["distances"].values()) for run in runs)
     return Crosscheck(agreed, tuple(runs), tuple(declined), (*job.dataset.notes, *fit.plan.notes, *notes))

@@ -13,10 +13,11 @@ from posdsl.compiler.families.base import DISCRETE
 from posdsl.compiler.families.foreign import Claim
 from posdsl.compiler.forms.plan import Choices, Plan, Step
 from posdsl.compiler.passes.routing import route
-from posdsl.fit.fitting import Job, conclude, second_step
+from posdsl.fit.fitting import Job, conclude, second_step, settled_plan
 from posdsl.fit.selection import settle
 from posdsl.fit.solving import Settings, solve_step
 from posdsl.grammar.diagnostics import PosdslError, listing
+from posdsl.likelihood.checking import judge_maximum
 from posdsl.result import Certificate, as_certificate
 from posdsl.results import content as record
 from posdsl.results import storage
@@ -52,8 +53,13 @@ class Verification(Certificate):
         if self.worst:
             lines += ["", "Worst entries:", *columns([[name, f"{size:.1e}"] for name, size in self.worst.items()])]
         gap = f"at most {self.gap:.1e}" if math.isfinite(self.gap) else "unknown: the estimate gives no dual point"
-        lines += ["", f"The duality gap is {gap}."]
-        lines.append(f"The estimate is {'' if self.passed else 'NOT '}optimal, to a tolerance of {self.tolerance:g}.")
+        is_local = self.optimum == "local"
+        lines += [
+            "",
+            "The problem need not be convex, so it has no duality gap." if is_local else f"The duality gap is {gap}.",
+        ]
+        what = "a local maximum" if is_local else "optimal"
+        lines.append(f"The estimate is {'' if self.passed else 'NOT '}{what}, to a tolerance of {self.tolerance:g}.")
         if self.conventions:
             lines.append(f"It would be optimal with {listing(self.conventions)}.")
         return "\n".join(lines)
@@ -64,16 +70,24 @@ class Verification(Certificate):
 
 def verify(job: Job, estimate: Any, kind: str | None, h: Any, tolerance: float) -> Verification:
     job, choices, notes = settle(replace(job, settings=Settings()))
-    plan = job.plan(choices)
+    plan, penalised = settled_plan(job, choices)
+    if penalised:
+        notes.append("The penalised fit was solved and certified here, and the estimate is judged as its refit.")
     claim, first = read_claim(plan.space, estimate, kind, h), job.first_step(plan)
-    step = _last_step(job, plan, choices, first)
-    found = judge(step, claim, tolerance)
+    step: Step
+    optimum = "global"
+    if maximum := judge_maximum(job, plan, choices, claim, tolerance):
+        step, found, further = maximum
+        optimum, notes = "global" if maximum[0].is_convex else "local", notes + further
+    else:
+        step = _last_step(job, plan, choices, first)
+        found = judge(step, claim, tolerance)
     notes = [*job.dataset.notes, *claim.notes, *plan.notes, *notes]
     if step.number == 2:
         notes.append("Step 1 was solved and certified here, and the estimate is judged as the optimum of step 2.")
     conventions: tuple[str, ...] = ()
     if not (passed := found.worst <= tolerance):
-        conventions = _conventions(job, plan, choices, claim, tolerance)
+        conventions = () if maximum else _conventions(job, plan, choices, claim, tolerance)
         notes += [
             f"The result was fitted with {name} = {value:g}, and is judged with {name} = {plan.parameters[name]:g}."
             for name, value in claim.parameters.items()
@@ -81,7 +95,7 @@ def verify(job: Job, estimate: Any, kind: str | None, h: Any, tolerance: float) 
         ]
     conditions = record.conditions(plan.space, step.number, found)
     certificate = as_certificate(
-        {"passed": passed, "tolerance": tolerance, "conditions": conditions, "gap": _gap(found)}
+        {"passed": passed, "optimum": optimum, "tolerance": tolerance, "conditions": conditions, "gap": _gap(found)}
     )
     return Verification(**vars(certificate), worst=_worst(step, found), conventions=conventions, notes=tuple(notes))
 
