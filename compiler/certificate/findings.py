@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, Decimal, localcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -88,3 +89,13 @@ def total_error(steps: Sequence[Findings]) -> float:
         carried = error * found.sensitivity if error else 0.0
         error = found.error + (carried / (1 - carried) if carried < 1 else np.inf)
     return error
+
+
+def rounded_up(bound: float, digits: int = 1) -> str:
+    """A bound as text that is still a bound."""
+    with localcontext(prec=digits, rounding=ROUND_CEILING):
+        return f"{float(+Decimal(repr(float(bound)))):.{digits - 1}e}"
+
+
+def error_in_words(what: str, error: float) -> str:
+    return f"{what} is within {rounded_up(error, 1 if error < 0.01 else 2)} of the optimum"
