@@ -1,0 +1,1 @@
+"""The backend of sparse Gaussian models."""

@@ -1,0 +1,1 @@
+"""Undirected Gaussian models with many variables and few edges, held in memory that follows their data."""
