@@ -109,8 +109,28 @@ def stages(random: RandomState) -> pd.DataFrame:
     return frame.map(lambda answer: "yes" if answer else "no")
 
 
+def periods(random: RandomState) -> pd.DataFrame:
+    """The path a, b, c, d in four years. From the third year on, a is joined to d and no longer to b."""
+    names, frames = list("abcd"), []
+    for year in range(1, 5):
+        K = symmetric(names, {"b c": -0.4, "c d": -0.4, "a b" if year < 3 else "a d": -0.45})
+        frames.append(gaussian(random, K, 80, names).assign(year=year))
+    return pd.concat(frames)
+
+
+def hub(random: RandomState) -> pd.DataFrame:
+    """A star around the variable `hub`, with one further edge, x1 -- x2."""
+    names = ["hub", *(f"x{k}" for k in range(1, 8))]
+    K = symmetric(names, {f"hub {name}": -0.28 for name in names[1:]} | {"x1 x2": 0.4})
+    return gaussian(random, K, 300, names)
+
+
+# Each is drawn with its place in this list as the seed.
+DRAWS = [network, skewed, traits, paired, groups, series, crop, symptoms, stages, periods, hub]
+
+
 def main(folder: Path) -> None:
-    for seed, draw in enumerate((network, skewed, traits, paired, groups, series, crop, symptoms, stages)):
+    for seed, draw in enumerate(DRAWS):
         frame = draw(RandomState(seed))
         frame.to_csv(folder / f"simulated_{draw.__name__}.csv", index=False, float_format="%.3f", lineterminator="\n")
 

@@ -5,6 +5,9 @@ import pytest
 from random_specs import KINDS, correlated, discretised, random_case
 
 import posdsl
+from posdsl.backends.catalogue import built_in
+from posdsl.compiler.passes.routing import verdicts
+from posdsl.fit.selection import fit_job
 
 
 def estimate(result):
@@ -18,6 +21,13 @@ def estimate(result):
     return np.ravel([K.loc[names, names] for K in matrices])
 
 
+def accepting(case):
+    """The backends that accept some step of the fit."""
+    job = posdsl.Model(case.text)._job(case.data, None, None, None)
+    steps = [estimate.step for estimate in fit_job(job).steps]
+    return {backend.name for step in steps for backend, refusal in verdicts(step, built_in(step)) if not refusal}
+
+
 def fit_or_refusal(text, data, **options):
     try:
         return posdsl.Model(text).fit(data, **options)
@@ -27,16 +37,21 @@ def fit_or_refusal(text, data, **options):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_spec_is_refused_with_a_place_or_agrees_with_cvxpy(kind):
-    backends = set()
+def test_a_spec_is_refused_with_a_place_or_every_backend_that_accepts_it_agrees(kind):
+    backends, compared = set(), 0
     for seed in range(1, 19):
         case = random_case(kind, seed)
         if result := fit_or_refusal(case.text, case.data):
-            slow = posdsl.Model(case.text).fit(case.data, backend="cvxpy")
-            assert result.certificate.passed and slow.certificate.passed, case.text
+            assert result.certificate.passed, case.text
             assert not any("handed over" in note for note in result.notes), case.text
-            assert estimate(result) == pytest.approx(estimate(slow), abs=1e-4), case.text
-            backends |= {step["backend"] for step in result.steps}
+            used = {step["backend"] for step in result.steps}
+            for name in accepting(case) - (used if len(used) == 1 else set()):
+                other = posdsl.Model(case.text).fit(case.data, backend=name)
+                assert other.certificate.passed and name in {step["backend"] for step in other.steps}, case.text
+                assert estimate(result) == pytest.approx(estimate(other), abs=1e-4), (name, case.text)
+                compared += 1
+            backends |= used
+    assert compared >= 8
     fast = {"gaussian": "golazo", "paired": "admm", "groups": "golazo", "directed": "nnls", "ising": "newton"}
     assert fast.get(kind, "interior") in backends
 

@@ -63,6 +63,11 @@ def is_elastic_net_optimum(r):
     return has_slopes(r, simulated("network").corr() + ridge, -0.1, upper, 1e-5)
 
 
+def is_ridge_optimum(r):
+    S = simulated("series").cov(ddof=0)
+    return np.allclose(r.Sigma - S, 0.5 * (r.K - np.diag(1 / np.diag(S))), atol=1e-6)
+
+
 def decays(Sigma):
     return all(
         (np.diff(row[k:]) <= 1e-6).all() and (np.diff(row[: k + 1]) >= -1e-6).all() for k, row in enumerate(Sigma)
@@ -135,6 +140,20 @@ PROMISES = {
     "ising_free": lambda r: [r.J.min(axis=None) < 0, np.allclose(r.mu, 2 * simulated("symptoms").mean() - 1)],
     "ising_on_graph": lambda r: [r.J.x1.x4 == 0, np.isclose(r.J.x1.x2, np.log(3) / 2)],
     "ising_palindromic": lambda r: [not r.h.any(), edges(r) == SYMPTOMS],
+    "elastic_net": lambda r: [has_slopes(r, simulated("network").corr() + 0.1 * r.K, -0.1, 0.1, 1e-6)],
+    "ridge_to_target": lambda r: [is_ridge_optimum(r)],
+    "joint_fused": lambda r: [edges(r) == RING, (r.K["control"] == r.K["treated"]).sum(axis=None) > 4],
+    "joint_group": lambda r: [edges(r) >= RING, all(K.b.d == 0 for K in r.K.values())],
+    "time_varying": lambda r: [r.K["1"].a.b == r.K["2"].a.b < r.K["3"].a.b, r.K["2"].a.d > r.K["3"].a.d],
+    "hub_lasso": lambda r: [r.graph.degree["hub"] == 7, r.unknowns["V"].any(axis=1).tolist() == [True] + [False] * 7],
+    "slope": lambda r: [0 < len(r.edges) < 10, len(set(np.abs(off_diagonal(r.K)).round(8))) <= len(r.edges)],
+    "condition_number": lambda r: [np.isclose(np.linalg.cond(r.Sigma), 5)],
+    "diagonally_dominant": lambda r: [np.isclose((2 * np.diag(r.K) - r.K.abs().sum()).min(), 0.1)],
+    "toeplitz": lambda r: [np.allclose(r.Sigma, toeplitz(r.Sigma.t1))],
+    "banded": lambda r: [((off_diagonal(r.K) != 0) == (LAGS <= 2)).all()],
+    "kronecker_sum": lambda r: [r.K.g1_T.g2_T == r.K.g1_H.g2_H, r.K.g1_T.g1_H == r.K.g2_T.g2_H, r.K.g1_T.g2_H == 0],
+    "latent_lasso": lambda r: [r.rank == 1, r.edges == []],
+    "latent_mtp2": lambda r: [r.rank == 1, off_diagonal(r.K).max() == 0, r.Sigma.warm.aloof < -0.5],
     "library_dominant": lambda r: [off_diagonal(r.K).max() == 0, np.isclose(r.K.sum().min(), 0.35, atol=1e-5)],
     "library_decaying": lambda r: [
         decays(r.Sigma.to_numpy()),
@@ -166,7 +185,7 @@ def test_every_spec_is_indexed_and_says_where_it_comes_from():
     for name in NAMES:
         text = (SPECS / f"{name}.pos").read_text(encoding="utf-8")
         assert f"({name}.pos)" in index
-        assert any(source in text for source in ("Zwiernik", "Roverato", "library.pos")), name
+        assert any(source in text for source in ("Zwiernik", "Roverato", "library.pos", "Willsky")), name
         assert ("simulated_" in text) == ("data are simulated" in text), name
 
 
