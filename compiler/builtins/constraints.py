@@ -44,7 +44,7 @@ def mtp2(context: Context, on: EntrySet | None = None, flip: Choice = None) -> C
     """Total positivity: `K[pairs] <= 0`, `J[pairs] >= 0`, or no negative conditional log odds ratio. `on` leaves the
     other pairs free. `flip` first reverses some variables: a list, `forest` or `search`.
     """
-    entries = context.pairs if on is None else EntrySet(on.positions[np.less(*packing.ends(on.positions, context.d))])
+    entries = context.pairs if on is None else on - EntrySet(packing.diagonal_positions(context.d))
     signs: Any = 1.0
     if flip is not None:
         flips = _flips(context, flip)

@@ -43,6 +43,7 @@ def inf(context: Context) -> float:
 @builtin()
 def matrix(context: Context, path: Text) -> Array:
     """The matrix in a file, with a row and a column for each variable. It is indexed as `K` is."""
+    context.needs_every_pair()
     return context.files.matrix(context.path(path), context.space.variables, not context.may_be_directed)
 
 
@@ -83,6 +84,7 @@ def length(context: Context, X: Choice) -> float:
     if isinstance(X, Dag):
         return float(X.arcs(context.d).sum())
     if isinstance(X, Expr) and len(X.shape) == 1:
+        context.needs_every_pair()
         return float(X.size)
     return float(len(members_of(X)))
 

@@ -109,6 +109,7 @@ def twins(context: Context, entries: EntrySet) -> EntrySet:
 
 def _with_twins(context: Context, entries: EntrySet | None) -> tuple[EntrySet, EntrySet, Any]:
     """Each entry that has a twin, once for the two; its twin; and where it stood in the set."""
+    context.needs_every_pair()
     positions = np.arange(packing.packed_size(context.d)) if entries is None else entries.positions
     mirrored = packing.mirror(positions, _twins(context), context.d)
     first = np.unique(np.minimum(positions, mirrored), return_index=True)[1]

@@ -124,6 +124,7 @@ def _linking(context: Context, A: Ordered, first: Array, second: Array) -> Any:
 @builtin()
 def clique(context: Context, A: Ordered) -> Any:
     """Each pair within the list A."""
+    context.spend(len(A) ** 2)
     return _linking(context, A, *np.triu_indices(len(A), 1))
 
 

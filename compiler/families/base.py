@@ -22,7 +22,7 @@ from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Candidate, Sample, Step, Term, Terms
+from posdsl.compiler.forms.plan import Candidate, Plan, Sample, Step, Term, Terms
 from posdsl.compiler.forms.spaces import CANONICAL, Level, Space
 from posdsl.compiler.language.values import Comparison, Constraints, EntrySet
 from posdsl.compiler.passes.snapping import snap, tie_labels
@@ -65,6 +65,10 @@ class Family(ABC):
     def stored(self, content: Mapping[str, Any]) -> Family:
         """The variant that made a result."""
         return self
+
+    def sparse(self) -> Family | None:
+        """The variant that fits many variables from their rows and holds nothing of size d squared, if there is one."""
+        return None
 
     # The data
 
@@ -207,6 +211,10 @@ class Family(ABC):
     def counted(self, estimate: Estimate) -> Array:
         """Which coordinates are free parameters."""
         return estimate.theta != 0
+
+    def for_refit(self, plan: Plan, estimate: Estimate) -> tuple[Plan, Estimate]:
+        """The same two, in coordinates where each non-zero entry of the estimate has its own."""
+        return plan, estimate
 
     def profiled(self, space: Space) -> int:
         """The number of free parameters that are not coordinates."""

@@ -14,6 +14,21 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+OTHER_PAIRS = 1 << 62  # in a sparse model, positions from here on stand for all the pairs that are not singled out
+
+
+class NeedsEveryPair(Exception):
+    """A model cannot be held as a default with exceptions, for the reason given. It is then taken as a dense one."""
+
+    def __init__(self, reason: str = "the spec treats the pairs one by one") -> None:
+        super().__init__(reason)
+
+
+def check_listed(positions: Any) -> None:
+    """Before positions are told apart or counted."""
+    if np.size(positions) and np.max(positions) >= OTHER_PAIRS:
+        raise NeedsEveryPair
+
 
 def packed_size(d: int) -> int:
     return d * (d + 1) // 2
@@ -32,6 +47,7 @@ def diagonal_positions(d: int) -> Array:
 
 def ends(positions: Any, d: int) -> tuple[Any, Any]:
     """The row and the column of each position, with row <= column."""
+    check_listed(positions)
     starts = diagonal_positions(d)
     rows = np.searchsorted(starts, positions, side="right") - 1
     return rows, positions - starts[rows] + rows

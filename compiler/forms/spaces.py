@@ -57,6 +57,20 @@ class Space:
         """Coordinates that are zero whatever the spec says."""
         return np.empty(0, dtype=np.int64)
 
+    def pairs(self) -> Array:
+        """The positions in `pairs`."""
+        return packing.pair_positions(self.d)
+
+    def mention(self, positions: Array) -> None:
+        """Hear of a set that the spec uses. Only a space that lists some of the entries has a use for that."""
+
+    def needs_every_pair(self) -> None:
+        """Hear that the spec is about to count the pairs, or to make something of their number in size."""
+
+    def entry_count(self, coordinates: Array) -> int:
+        """How many entries these coordinates stand for."""
+        return len(coordinates)
+
     def blocks(self, x: Array) -> Array:
         return x.reshape(len(self.shares), -1)
 

@@ -14,7 +14,6 @@ import numpy as np
 from posdsl.compiler import limits
 from posdsl.compiler.families.base import Family
 from posdsl.compiler.forms import expressions as ex
-from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Choices, Sample, SearchRequest, Term, Unknown
 from posdsl.compiler.forms.spaces import CANONICAL, Space
@@ -131,13 +130,19 @@ class Context:
 
     def spend(self, entries: int) -> None:
         self.work += entries
+        if entries > limits.MOST_SINGLED_OUT:
+            self.needs_every_pair()
         if self.work > limits.MOST_WORK and self.work > limits.MOST_WORK + 25 * len(self.variables) ** 2:
             cause = f"the spec works through more than {limits.MOST_WORK:,} entries, which is the limit"
             raise SpecError(cause, advice="Move what does not change out of the loop.")
 
     @cached_property
     def pairs(self) -> EntrySet:
-        return EntrySet(packing.pair_positions(self.d))
+        return EntrySet(self.space.pairs())
+
+    def needs_every_pair(self) -> None:
+        if self.known_space is not None:
+            self.known_space.needs_every_pair()
 
     def current_group(self) -> int:
         self.reads.add("group")

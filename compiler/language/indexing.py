@@ -28,13 +28,14 @@ from posdsl.grammar.diagnostics import SpecError, counted, spell
 
 def as_entries(context: Context, value: Any) -> EntrySet:
     if isinstance(value, Dag):
-        return EntrySet.of(packing.position(value.links[0], value.links[1], context.d))
+        value = EntrySet.of(packing.position(value.links[0], value.links[1], context.d))
     if not isinstance(value, EntrySet):
         is_list = isinstance(value, str | tuple)
         advice = "clique(A) gives the pairs within a list, and vertices(A) its diagonal entries." if is_list else ""
         if isinstance(value, str) and not context.is_column(value):
             advice = f'A file of edges is read by graph("{value}").'
         raise mismatch("an entry set", value, advice or "Write pairs, graph(a -- b), clique([a, b, c]) or the like.")
+    context.space.mention(value.positions)
     return value
 
 
@@ -70,6 +71,7 @@ def members_of(value: Any) -> Sequence[Any]:
     if isinstance(value, SetOfSets | ListOfLists):
         return value.parts
     if isinstance(value, EntrySet):
+        packing.check_listed(value.positions)
         return _Entries(value.positions)
     if isinstance(value, np.ndarray) and value.ndim == 1:
         return value.tolist()
@@ -83,6 +85,8 @@ def index(context: Context, target: Any, items: list[Any]) -> Any:
         return _of_symbol(context, target, items)
     is_vector = isinstance(target, Expr | np.ndarray) and len(target.shape) == 1
     if len(items) == 1 and isinstance(items[0], float) and (is_vector or isinstance(target, tuple | EntrySet)):
+        if isinstance(target, Expr):
+            context.needs_every_pair()
         return _by_number(target, items[0])
     if isinstance(target, tuple | EntrySet):
         advice = "Its members are counted from 1, and from the end by -1. A call takes round brackets."

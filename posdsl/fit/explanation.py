@@ -72,8 +72,9 @@ def _heading(job: Job, plan: Plan) -> list[str]:
 
 def _where(step: Step, marks: Array) -> str:
     at = np.flatnonzero(marks)
-    shown = [step.space.entry(step.side, k) for k in at[: 3 if len(at) <= 3 else 1]]
-    return f"for x = {listing(shown)}" + f" and {len(at) - 1:,} more" * (len(at) > 3)
+    if (count := step.space.entry_count(at)) > 3:
+        return f"for x = {step.space.entry(step.side, at[0])} and {count - 1:,} more"
+    return f"for x = {listing([step.space.entry(step.side, k) for k in at])}"
 
 
 def _objective(step: Step) -> list[str]:

@@ -67,6 +67,7 @@ def cis(context: Context, order: Choice = None, epsilon: float | None = None) ->
     """No negative regression coefficient, along a list, in a DAG, or in an ordering that `search` finds. Alone, it is
     `cis(all)`.
     """
+    context.needs_every_pair()
     if epsilon is not None and (not isinstance(order, SearchKeyword) or epsilon < 0):
         raise SpecError("epsilon belongs to cis(search), and cannot be negative", advice="Remove it.")
     if isinstance(order, SearchKeyword):

@@ -28,6 +28,7 @@ def Sigma(context: Context, group: Label | None = None) -> Symbol:
 def S(context: Context, group: Label | None = None) -> Array:
     """The statistic, as a matrix of constants. `S("a")` is that of one group."""
     chosen = named_group(context, group)
+    context.needs_every_pair()
     return context.sample.matrices[context.current_group() if chosen is None else chosen]
 
 
