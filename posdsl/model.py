@@ -76,11 +76,21 @@ class Model:
         params: Params = None,
         backend: str | None = None,
         tol: float | None = None,
+        standard_errors: bool = False,
+        level: float = 0.95,
     ) -> Result:
-        """The certified estimate. A failed certificate raises CertificateError, with the attempt as its `result`."""
+        """The certified estimate. A failed certificate raises CertificateError, with the attempt as its `result`.
+
+        With `standard_errors`, the edges of an unpenalised linear model get those, and intervals at this `level`.
+        """
         with self._located():
             job = self._job(data, covariance, n, params, backend, tol)
-            return Result(LazyContent(fit_job(job)))
+            if not standard_errors:
+                return Result(LazyContent(fit_job(job)))
+            from posdsl.inference.intervals import check_level, with_intervals
+
+            level = check_level(level)
+            return Result(LazyContent(with_intervals(fit_job(job), level)))
 
     @interruptible
     def check(self, data: Any = None, *, covariance: Any = None, n: float | None = None, params: Params = None) -> str:

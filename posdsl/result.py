@@ -156,6 +156,20 @@ class Result:
 
         return as_graph(self._certified("graph"))
 
+    @property
+    def mean_graph(self) -> networkx.Graph:
+        """The `mean_edges`, each with its correlation as `weight`."""
+        from posdsl.views.edges import as_graph, mean_side
+
+        return as_graph(mean_side(self._certified("graph")))
+
+    @property
+    def intervals(self) -> pandas.DataFrame | None:
+        """Each edge's strength with its standard error and interval, if the fit was asked for those and has them."""
+        from posdsl.views.edges import interval_table
+
+        return interval_table(self._content)
+
     def simulate(self, n: int | None = None, *, seed: int | None = None) -> pandas.DataFrame:
         """Exact draws from the fitted model: as many as the sample had, unless n says otherwise."""
         from posdsl.results.simulation import simulate
@@ -190,14 +204,18 @@ class Result:
         """The criterion and the number of edges along the grid of each select line."""
         return self.plot(path, kind="path", ax=ax)
 
-    def save_edges(self, path: _Path) -> None:
-        """Write the edges with their strengths, as .csv or .graphml. If that fails, an old file stays as it was."""
+    def save_edges(self, path: _Path, *, mean: bool = False) -> None:
+        """Write the edges with their strengths, as .csv or .graphml. If that fails, an old file stays as it was.
+
+        With `mean`, they are the `mean_edges`.
+        """
+        from posdsl.views.edges import mean_side
         from posdsl.views.exports import edges_format, write_edges
 
         content = self._certified("edges to save")
         edges_format(path)
         with replacing(path) as temporary:
-            write_edges(content, temporary)
+            write_edges(mean_side(content) if mean else content, temporary)
 
     def to_dict(self) -> dict[str, Any]:
         """The result in format 1, as JSON holds it."""

@@ -62,6 +62,9 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--tol", type=float, help="the certificate's tolerance; default 1e-8, and 1e-6 for cvxpy")
     fit.add_argument("--out", metavar="FILE", help="write the result as JSON")
     fit.add_argument("--edges", metavar="FILE", help="write the edges as .csv or .graphml")
+    fit.add_argument("--mean-edges", metavar="FILE", help="the same for the graph of Sigma, if the spec restricts it")
+    fit.add_argument("--standard-errors", action="store_true", help="give the edges standard errors and intervals")
+    fit.add_argument("--level", type=float, help="of those intervals; default 0.95")
     fit.add_argument("--plot", metavar="FILE", help="draw to a .png, .svg or .pdf file")
     fit.add_argument(
         "--plot-kind", choices=("network", "matrix", "path"), default="network", help="default %(default)s"

@@ -19,6 +19,7 @@ from posdsl.model import Model
 from posdsl.result import Result
 from posdsl.results import storage
 from posdsl.runtime.progress import status_line
+from posdsl.views.edges import mean_side
 from posdsl.views.exports import edges_format, write_edges
 
 
@@ -54,8 +55,11 @@ def _check_outputs(options: Namespace, model: Model | None, *paths: str | None) 
 
 def _check_views(options: Namespace, model: Model) -> None:
     """Before any work: the edges and the plot can be made as asked."""
-    if options.edges is not None:
-        edges_format(options.edges)
+    for path in (options.edges, options.mean_edges):
+        if path is not None:
+            edges_format(path)
+    if options.level is not None and not options.standard_errors:
+        raise SpecError("--level is that of the intervals, which were not asked for", advice="Add --standard-errors.")
     if options.plot is not None:
         plots.plot_format(options.plot)
     if options.plot_kind == "path":
@@ -76,6 +80,8 @@ def _write_outputs(options: Namespace, result: Result) -> None:
             storage.write_result(result._content, stack.enter_context(replacing(options.out)))
         if options.edges:
             write_edges(result._content, stack.enter_context(replacing(options.edges)))
+        if options.mean_edges:
+            write_edges(mean_side(result._content), stack.enter_context(replacing(options.mean_edges)))
         if options.plot:
             plots.write(result.plot(kind=options.plot_kind), stack.enter_context(replacing(options.plot)))
 
@@ -84,8 +90,9 @@ def fit(options: Namespace) -> int:
     with status_line() as said:
         model = Model.load(options.spec)
         _check_views(options, model)
-        _check_outputs(options, model, options.out, options.edges, options.plot)
-        result = model.fit(**_given(options), backend=options.backend, tol=options.tol)
+        _check_outputs(options, model, options.out, options.edges, options.mean_edges, options.plot)
+        errors = {"standard_errors": options.standard_errors, "level": 0.95 if options.level is None else options.level}
+        result = model.fit(**_given(options), backend=options.backend, tol=options.tol, **errors)
         _write_outputs(options, result)
         text = storage.to_json(result._content) if options.json else str(result)
     _print_notes(result.notes, said)

@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
+from posdsl.compiler.builtins.estimators import MAXIMUM_LIKELIHOOD, REFIT
 from posdsl.compiler.families.base import CONTINUOUS
 from posdsl.compiler.forms.general import Block, General
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Plan, Step
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN
+from posdsl.compiler.likelihood.problem import JointStep
 from posdsl.compiler.passes.routing import Backend, route, verdicts
-from posdsl.fit.fitting import Job, settings_for
+from posdsl.fit.estimators import check_refittable
+from posdsl.fit.fitting import Job, joint_step, settings_for
 from posdsl.grammar.diagnostics import counted, listing
+from posdsl.likelihood.maximising import backends_of, for_dual
 
 _MOST_LINES = 12
 
@@ -25,7 +29,8 @@ def planned_steps(job: Job, plan: Plan) -> list[Step]:
 
 
 def _backends(job: Job, steps: list[Step], k: int) -> list[Backend]:
-    return settings_for(job.settings, steps[k], steps[1 - k] if len(steps) == 2 else None).backends(steps[k])
+    settings = for_dual(steps[k], job.settings) if MAXIMUM_LIKELIHOOD in job.plan().estimators else job.settings
+    return settings_for(settings, steps[k], steps[1 - k] if len(steps) == 2 else None).backends(steps[k])
 
 
 def outline_of(job: Job) -> str:
@@ -34,6 +39,10 @@ def outline_of(job: Job) -> str:
     steps = planned_steps(job, plan)
     names = [next(route(step, _backends(job, steps, k))).name for k, step in enumerate(steps)]
     routes = ", then ".join(f"{step.side} side by {name}" for step, name in zip(steps, names, strict=True))
+    if third := _third_step(job, plan):
+        routes += f", then maximum likelihood by {next(route(third, backends_of(third, job.settings))).name}"
+    if REFIT in plan.estimators:
+        routes += "; with a refit"
     return f"{job.outline.family}, {counted(plan.space.d, 'variable')}; {routes}"
 
 
@@ -44,9 +53,28 @@ def explain(job: Job) -> str:
         lines += ["", f"Step {step.number}, on the {step.side} side", *_objective(step)]
         lines += _labelled("subject to", _constraints(step)) + _labelled("from", _sources(step))
         lines += _labelled("backend", _routing(step, _backends(job, steps, k)))
+        if step.number == 1 and REFIT in plan.estimators:
+            lines += _labelled("then", _refit(plan))
+    if third := _third_step(job, plan):
+        lines += ["", "Step 3, the maximum likelihood, unless step 2 moves nothing", *_objective(third)]
+        lines += _labelled("subject to", ["the constraints of steps 1 and 2"])
+        lines += _labelled("optimum", ["global: it is convex" if third.is_convex else "local: it need not be convex"])
+        lines += _labelled("backend", _routing(third, list(backends_of(third, job.settings))))
     if "learned" in plan.reads:
         lines += ["", "learned is the graph that step 1 finds; here it stands for every pair that step 1 leaves free."]
     return "\n".join([*lines, *(f"\n{note}" for note in plan.notes)])
+
+
+def _third_step(job: Job, plan: Plan) -> JointStep | None:
+    return joint_step(job, plan) if plan.mean and MAXIMUM_LIKELIHOOD in plan.estimators else None
+
+
+def _refit(plan: Plan) -> list[str]:
+    check_refittable(plan, span := plan.estimators[REFIT])
+    if not plan.canonical.penalised and not plan.submodel:
+        return [f"{span.where} has no penalty to drop"]
+    further = ["and with the constraints that it states"] if plan.submodel else []
+    return [f"{span.where} fits again without the penalties, with the zeros and ties that they gave", *further]
 
 
 def _labelled(label: str, lines: list[str]) -> list[str]:

@@ -58,7 +58,7 @@ _FORM = {
     "symmetries?": {"vertices": int, "inside": _COUNTS, "across": _COUNTS},
     "ties?": [[_PAIR]],
     "mean_edges?": [_PAIR],
-    "intervals?": {"level": float, "edges?": _INTERVALS, "mean_edges?": _INTERVALS},
+    "intervals?": {"level": float, "reason?": str, "edges?": _INTERVALS, "mean_edges?": _INTERVALS},
     "search?": {"exhaustive": bool},
     "selection?": [{"param": str, "criterion": str, "refit": bool, "chosen": float, "path": [_POINT], "gamma?": float}],
 }

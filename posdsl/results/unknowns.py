@@ -16,9 +16,9 @@ def unknown_keys(fit: Fit) -> dict[str, Any]:
     if not fit.plan.unknowns:
         return {}
     values = np.zeros(max(unknown.start + unknown.count for unknown in fit.plan.unknowns) - UNKNOWN)
-    for terms, estimate in zip((fit.plan.canonical, fit.plan.mean), fit.steps, strict=False):
-        if terms and terms.general and len(estimate.candidate.unknowns) == len(numbers := terms.general.unknowns):
-            values[numbers[numbers < len(values)]] = estimate.candidate.unknowns[numbers < len(values)]
+    for terms, solved in fit.unknowns:
+        if terms.general and len(solved) == len(numbers := terms.general.unknowns):
+            values[numbers[numbers < len(values)]] = solved[numbers < len(values)]
     found: dict[str, Any] = {}
     labels: dict[str, Any] = {}
     for unknown in fit.plan.unknowns:
