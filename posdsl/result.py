@@ -35,13 +35,18 @@ class Condition:
 
 @dataclass(frozen=True)
 class Certificate:
-    """It has `passed` if no residual exceeds the tolerance. `gap` is the duality gap, in the objective's units."""
+    """It has `passed` if no residual exceeds the tolerance. `gap` is the duality gap, in the objective's units.
+
+    It is proved that what `error_of` names, such as every partial correlation, is within `error` of the optimum.
+    """
 
     passed: bool
     tolerance: float
     conditions: tuple[Condition, ...]
     gap: float
     optimum: str = field(default="global", kw_only=True)  # or "local", where the problem is not convex
+    error: float | None = field(default=None, kw_only=True)  # None in a file from before there was one
+    error_of: str = field(default="", kw_only=True)
 
     @property
     def residual(self) -> float:
@@ -51,8 +56,8 @@ class Certificate:
 
 def as_certificate(content: Mapping[str, Any]) -> Certificate:
     conditions = tuple(Condition(c["step"], c["name"], c["residual"], c["place"]) for c in content["conditions"])
-    optimum = content.get("optimum", "global")
-    return Certificate(content["passed"], content["tolerance"], conditions, content["gap"], optimum=optimum)
+    later = {key: content[key] for key in ("optimum", "error", "error_of") if key in content}
+    return Certificate(content["passed"], content["tolerance"], conditions, content["gap"], **later)
 
 
 def _key(name: str, doc: str) -> Any:

@@ -16,6 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.compiler.atoms import Abs
+from posdsl.compiler.certificate.verdicts import FARKAS, proved
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms.expressions import ATOM, UNKNOWN, Applied, Expr
 from posdsl.compiler.forms.general import to_general_form
@@ -147,7 +148,8 @@ def _sort_constraints(found: _Found, terms: list[Term], equal: bool, check: bool
     if check and false.any():
         advice = "Its parameters cancel, or are fixed by the family, or its bound is infinite. Correct it or remove it."
         cause = "this constraint is infeasible: no parameter can make it hold"
-        raise InfeasibleError(cause, span_of(false.argmax()), advice)
+        error = InfeasibleError(cause, span_of(false.argmax()), advice)
+        raise proved(error, FARKAS, "The two sides differ by this constant.", constant=rows.const[false.argmax()])
 
     is_bound = rows.single & ~settled
     positions, slopes = rows.leading(is_bound)
@@ -278,4 +280,6 @@ def _check_bounds(space: Space, side: str, terms: Terms) -> None:
         spans = terms.spans_at(*np.flatnonzero(labels == labels[k]))[-6:]
         cause = f"{space.entry(side, k)} must be at least {terms.floor[k]:g} and at most {terms.ceiling[k]:g}"
         last = spans[-1] if spans else terms.sources[-1].span
-        raise InfeasibleError(f"the constraints are infeasible: {cause}", last, "Relax one of them.", related=spans)
+        error = InfeasibleError(f"the constraints are infeasible: {cause}", last, "Relax one of them.", related=spans)
+        bounds = {"entry": space.entry(side, k), "floor": terms.floor[k], "ceiling": terms.ceiling[k]}
+        raise proved(error, FARKAS, "The floor of the entry is above its ceiling.", **bounds)

@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from posdsl.compiler.builtins.directives import Statistic
+from posdsl.compiler.certificate.verdicts import RAY, proved
 from posdsl.compiler.families.gaussian.existence import REPAIR, is_regular
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.graphs import to_correlation
@@ -79,7 +80,8 @@ def _constant(constant: Sequence[str], d: int, n: int, is_group: bool) -> NoEsti
         advice = "Nothing varies in these rows. Check the step that made or filtered the data."
     else:
         advice = f"A constant has no correlations. Write: variables all - [{', '.join(constant)}]"
-    return NoEstimateError(cause, advice=advice)
+    statement = "These variables have no variance, so their precisions can grow for ever."
+    return proved(NoEstimateError(cause, advice=advice), RAY, statement, variables=list(constant))
 
 
 def check_range(S: Array, names: Sequence[str]) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler.certificate.findings import Findings
+from posdsl.compiler.certificate.findings import Findings, total_error
 from posdsl.compiler.families.base import PAIRWISE
 from posdsl.compiler.families.hidden import hidden_ranks
 from posdsl.compiler.forms import packing
@@ -45,6 +45,8 @@ def _certificate(fit: Fit) -> dict[str, Any]:
             c for estimate in fit.steps for c in conditions(fit.plan.space, estimate.step.number, estimate.found)
         ],
         "gap": sum(max(estimate.found.gap, 0.0) for estimate in fit.steps),
+        "error": total_error([estimate.found for estimate in fit.steps]),
+        "error_of": fit.estimate.found.error_of or fit.family.error_of,
     }
 
 

@@ -47,6 +47,8 @@ _FORM = {
         "tolerance": float,
         "conditions": [{"step": int, "name": str, "residual": float, "place": str}],
         "gap": float,
+        "error?": float,
+        "error_of?": str,
     },
     "notes": [str],
     "spec": str,

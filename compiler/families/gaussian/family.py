@@ -19,6 +19,7 @@ from posdsl.compiler.families.base import CONTINUOUS, GROUPED, PAIRWISE, Arrays,
 from posdsl.compiler.families.directed.family import Directed, directed_space
 from posdsl.compiler.families.foreign import Check, Claim
 from posdsl.compiler.families.gaussian import existence
+from posdsl.compiler.families.gaussian.bounds import correlation_error
 from posdsl.compiler.families.gaussian.certificate import check_undirected, natural_sizes
 from posdsl.compiler.families.gaussian.information import GaussianInformation
 from posdsl.compiler.families.gaussian.normal import INDEFINITE, Normal, covariance_of_member
@@ -45,6 +46,7 @@ class Gaussian(Normal):
     }
     title = "Gaussian model"
     measure = "partial correlation"
+    error_of = "every partial correlation"
     mean_measure = "correlation"
     information = GaussianInformation
     array_ranks: Mapping[str, int] = {"K": 2, "Sigma": 2, "L?": 2}
@@ -93,7 +95,9 @@ class Gaussian(Normal):
         K = found.dual if step.kept.hidden is None else found.dual + step.kept_unknowns[step.kept.hidden]
         sizes = self.sizes(step, K)
         feasibility(found, KEPT, step.kept, K, sizes, step.kept_unknowns)
-        return replace(estimate, canonical=snap(step.kept, K, sizes, estimate.within))
+        exact = snap(step.kept, K, sizes, estimate.within)
+        found.error += correlation_error(float((np.abs(exact - K) / sizes).max()))
+        return replace(estimate, canonical=exact)
 
     def arrays(self, estimate: Estimate) -> dict[str, Any]:
         space = estimate.step.space
