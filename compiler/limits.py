@@ -15,7 +15,8 @@ MOST_GROUPS = 100
 MOST_SPINS = 2_000  # variables of an Ising model
 MOST_CLIQUE = 24  # Ising variables that are enumerated together: the treewidth plus one
 MOST_CELLS = 2**20  # of a table
-MOST_DENSE_CELLS = 4_096  # of a table that does more than factorise over a graph
+MOST_MTP2_CELLS = 2**16  # of a table that is MTP2 on every pair
+MOST_DENSE_CELLS = 4_096  # cells or free terms of a table under any other constraints
 
 MOST_CVXPY_VARIABLES = 150  # of a Gaussian step
 MOST_CVXPY_CELLS = 1_024  # of a table's first step

@@ -303,6 +303,10 @@ class Family(ABC):
         """The answer of a user's backend, which has the shape of S, as `from_foreign` takes it."""
         return packing.pack(X + X.T) / 2
 
+    def claimed(self, arrays: Arrays) -> Arrays:
+        """The `estimate` of a result as `verify` reads it, in finite numbers."""
+        return arrays
+
     def needs_own_solve(self, step: Step) -> bool:
         """Whether `from_foreign` asks for our estimate."""
         return step.terms.general is not None

@@ -181,6 +181,7 @@ class Step:
 
     `escape` is for a table whose estimate has zeros. It is positive on those cells and zero on the rest,
     and log p may fall by any multiple of it without breaking a constraint. In step 2 it only marks the zeros.
+    For an Ising model on the boundary it is a direction of theta, and the cells are those where its energy is highest.
     """
 
     side: str

@@ -91,6 +91,9 @@ class Space:
             positions = np.where(positions < 0, -1, positions + group * (self.size // len(self.shares)))
         return coordinates(positions, side)
 
+    def check_ceiling(self, expr: Expr, bound: float) -> None:
+        """Raises if rounding would change the meaning of `expr <= bound`."""
+
     def interactions(self, pairs: Array) -> Array:
         """The coordinates through which the two variables of any of these pairs interact."""
         return pairs

@@ -82,6 +82,9 @@ def _compare(context: Context, left: Any, sign: str, right: Any) -> Comparison:
     if sign not in ("<=", ">=", "=="):
         advice = "An estimate may lie on the boundary, so write <= or >=, with a small margin if need be."
         raise SpecError(f"a constraint cannot use {sign}", advice=advice)
+    for low, high in {"<=": [(left, right)], ">=": [(right, left)], "==": [(left, right), (right, left)]}[sign]:
+        if isinstance(low, Expr) and isinstance(high, float) and low.side:
+            context.space.check_ceiling(low, high)
     if isinstance(right, float) and math.isfinite(right):
         difference = ex.shift(as_expr(context, left), -right)
     else:
