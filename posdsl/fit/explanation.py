@@ -125,7 +125,10 @@ def _objective(step: Step) -> list[str]:
         loss += ", averaged over the groups by size"
     if terms.hidden is not None:
         loss += f", at {step.space.symbols[step.side]} - L for the hidden part L"
-    return _labelled("minimise", [loss, *(f"+ {penalty}" for penalty in penalties)])
+    lines = _labelled("minimise", [loss, *(f"+ {penalty}" for penalty in penalties)])
+    if terms.general and (count := len(terms.general.unknowns)):
+        lines += _labelled("over", [f"the parameters and {counted(count, 'unknown')}"])
+    return lines
 
 
 def _constraints(step: Step) -> list[str]:
@@ -167,7 +170,7 @@ def _general(general: General) -> list[str]:
     is_read = np.isin(np.arange(len(general.cost)), general.columns())
     uses = [(block, int(is_read[block.outputs].sum())) for block in general.blocks]
     rules += _at_most([f"with {_uses(block, count)}" for block, count in uses if count])
-    return [*rules, f"over {counted(len(general.unknowns), 'unknown')} too"] if len(general.unknowns) else rules
+    return rules
 
 
 def _at_most(lines: list[str]) -> list[str]:
