@@ -28,7 +28,7 @@ LIMITS = {
 }
 ROWS = (
     "CHARACTERS TOKENS NESTING DEPTH STATEMENTS GRID COEFFICIENTS WORK BYTES VARIABLES ADMM_VARIABLES GROUPS SPINS "
-    "CLIQUE CELLS DENSE_CELLS CVXPY_VARIABLES CVXPY_CELLS CVXPY_ROWS"
+    "CLIQUE CELLS MTP2_CELLS DENSE_CELLS CVXPY_VARIABLES CVXPY_CELLS CVXPY_ROWS"
 )
 
 
@@ -67,7 +67,8 @@ def past_the_limits():
     yield "SPINS", spec(limits.MOST_SPINS + 1, family="ising")
     yield "CLIQUE", spec(40, "mtp2", "ising")
     yield "CELLS", spec(30, family="binary")
-    yield "DENSE_CELLS", spec(13, "mtp2", "binary")
+    yield "MTP2_CELLS", spec(17, "mtp2", "binary")
+    yield "DENSE_CELLS", spec(13, "mtp2\npalindromic", "binary")
     yield "CVXPY_VARIABLES", spec(limits.MOST_CVXPY_VARIABLES + 1, "norm(K[pairs]) <= 1")
     yield "CVXPY_CELLS", spec(11, "mtp2\npenalty lasso(0.1)", "binary")
     yield "CVXPY_ROWS", spec(140, "for x in linspace(1, 2, 12) { K[pairs] + x * K[v0, v0] <= 100 }")
