@@ -25,6 +25,10 @@ def run(problem: Any, solver: str, accuracy: float, **options: Any) -> str:
             _solve(problem, solver, options)
         except (cp.SolverError, ValueError):
             return "failed"
+        except BaseException as error:
+            if type(error).__module__ != "pyo3_runtime":  # Clarabel's panic, whose class cannot be imported
+                raise
+            return "failed"
     if problem.status in cp.settings.SOLUTION_PRESENT:
         return "solved"
     return next((word for word in ("infeasible", "unbounded") if problem.status.startswith(word)), "failed")
