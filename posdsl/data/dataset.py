@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from posdsl.compiler import limits
 from posdsl.compiler.builtins.directives import Statistic
 from posdsl.compiler.families.base import DISCRETE, Family
+from posdsl.compiler.families.sparse.products import CrossProducts
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Sample
 from posdsl.data.polychoric import MOST_LEVELS
 from posdsl.data.statistics import complete_pairs, statistic_of, with_definiteness
+from posdsl.data.streamed import is_worth_streaming, obstacle, streamed, streamed_scatter
 from posdsl.grammar.diagnostics import DataError, PosdslError
 
 
@@ -65,6 +68,7 @@ class Dataset:
     notes: tuple[str, ...] = ()
     indefinite: tuple[str, ...] = ()
     completeness: float = 1.0
+    is_streamed: bool = False  # whether S is left as the rows even where the variables are few
 
     @property
     def effective_n(self) -> float:
@@ -77,6 +81,13 @@ class Dataset:
             return replace(
                 self, sample=self.family.tabulate(self.sample, rows.values, rows.counts, rows.groups), rows=rows
             )
+        if self.family.sparse() and (self.is_streamed or is_worth_streaming(*rows.values.shape)):
+            if not (why := obstacle(rows.values, self.statistic, bool(self.sample.groups))):
+                products = streamed(rows.values, self.statistic, self.centre, self.sample.variables)
+                sample = replace(self.sample, n=len(rows.values), matrices=products)
+                return replace(self, sample=sample, rows=rows, indefinite=(), completeness=1.0)
+            remedy = f"A sparse model may have more, but {why}."
+            limits.check_variables(len(self.sample.variables), limits.MOST_VARIABLES, remedy=remedy)
         groups = self.sample.groups or ("",)
         parts = [rows.values if rows.groups is None else rows.values[rows.groups == g] for g in range(len(groups))]
         matrices, notes = [], []
@@ -152,6 +163,8 @@ class Dataset:
             own, other = (r.values if r.groups is None else r.values[r.groups == group] for r in (self.rows, rows))
             mean = np.nanmean(own, axis=0) * self.centre
             scale = np.sqrt(np.nanmean((own - mean) ** 2, axis=0)) if self.statistic.name == "correlation" else 1.0
+            if isinstance(self.sample.matrices, CrossProducts) and not np.isnan(other).any():
+                return replace(self.sample, n=len(other), matrices=streamed_scatter((other - mean) / scale))
             seen, filled = (~np.isnan(other)).astype(float), np.nan_to_num((other - mean) / scale)
             matrices.append(filled.T @ filled / np.maximum(seen.T @ seen, 1.0))
             sizes.append(len(other))

@@ -86,7 +86,7 @@ def _from_matrix(outline: Outline, matrix: reading.Matrix, n: float) -> Dataset:
     if (wrong := S.diagonal() < 0 if statistic.name == "covariance" else S.diagonal() <= 0).any():
         cause = f"the variance of {spell(names[int(wrong.argmax())])} is not positive"
         raise DataError(cause, advice="The diagonal of a covariance matrix holds the variances.", place=matrix.origin)
-    check_range(S, names)
+    check_range(S.diagonal(), names)
     sample = Sample(names, n, (to_correlation(S) if statistic.name == "correlation" else S,))
     notes = matrix.notes
     if statistic.ddof:

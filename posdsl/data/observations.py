@@ -35,7 +35,8 @@ def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
     names, notes = _choose_variables(outline, table, special, orders)
     if not is_continuous and special is None:
         notes += _heard(_counts_as_variables(names))
-    check_size(outline, len(names))
+    largest = outline.family.sparse() if outline.groups is None else None
+    check_size(replace(outline, family=largest) if largest else outline, len(names))
     if is_continuous:
         sample, rows = _continuous_rows(outline, table, names)
     else:

@@ -25,8 +25,7 @@ def statistic_of(
     rows: Array, statistic: Statistic, centre: bool, names: Sequence[str], is_group: bool = False
 ) -> tuple[Array, list[str]]:
     """S, and notes on it."""
-    if len(rows) <= statistic.ddof:
-        raise DataError(f"{len(rows)} rows are too few for ddof = {statistic.ddof}", advice="Lower ddof.")
+    check_ddof(len(rows), statistic)
     centre = centre or statistic.name == "polychoric"  # the thresholds set the location
     gaps = np.isnan(rows)
     if incomplete := bool(gaps.any()):
@@ -36,12 +35,9 @@ def statistic_of(
             S, R = _pairwise(rows, gaps, centre, statistic.ddof)
         else:
             S = _scatter(rows, centre) / (len(rows) - statistic.ddof)
-    if statistic.is_moment:
-        check_range(S, names)
-        if statistic.name == "covariance":
-            return S, []
-    if constant := [spell(name) for name, variance in zip(names, S.diagonal(), strict=True) if variance == 0]:
-        raise _constant(constant, len(names), len(rows), is_group)
+    check_variances(S.diagonal(), statistic, names, len(rows), is_group)
+    if statistic.name == "covariance":
+        return S, []
     notes: list[str] = []
     if statistic.name == "kendall":
         R = np.sin(np.pi / 2 * _kendall(rows, incomplete))
@@ -57,6 +53,22 @@ def statistic_of(
         cause = f"{names[i]} and {names[j]} have no correlation: one is constant where both are observed"
         raise DataError(cause, advice="Leave one of them out.")
     return R, notes
+
+
+def check_ddof(n: int, statistic: Statistic) -> None:
+    if n <= statistic.ddof:
+        raise DataError(f"{n} rows are too few for ddof = {statistic.ddof}", advice="Lower ddof.")
+
+
+def check_variances(
+    variances: Array, statistic: Statistic, names: Sequence[str], n: int, is_group: bool = False
+) -> None:
+    if statistic.is_moment:
+        check_range(variances, names)
+    if statistic.name != "covariance" and (
+        constant := [spell(names[v]) for v in np.flatnonzero(variances == 0).tolist()]
+    ):
+        raise _constant(constant, len(names), n, is_group)
 
 
 def complete_pairs(rows: Array, names: Sequence[str]) -> tuple[float, list[str]]:
@@ -84,8 +96,7 @@ def _constant(constant: Sequence[str], d: int, n: int, is_group: bool) -> NoEsti
     return proved(NoEstimateError(cause, advice=advice), RAY, statement, variables=list(constant))
 
 
-def check_range(S: Array, names: Sequence[str]) -> None:
-    variances = S.diagonal()
+def check_range(variances: Array, names: Sequence[str]) -> None:
     if (odd := ~(variances < _WIDEST) | ((variances > 0) & (variances < 1 / _WIDEST))).any():
         cause = f"the variance of {spell(names[int(odd.argmax())])} is outside 1e-60 to 1e60, which is the limit"
         raise DataError(cause, advice="Rescale the column, and look for a code that stands for a missing value.")
