@@ -21,6 +21,7 @@ from posdsl.grammar.diagnostics import DataError, PosdslError, SpecError, listin
 from posdsl.model import Model
 from posdsl.reading import Table, read_table
 from posdsl.results.content import LazyContent
+from posdsl.results.sparse import whole_arrays
 
 try:
     from sklearn.base import BaseEstimator
@@ -183,7 +184,10 @@ class SpecEstimator(BaseEstimator):
         if table.named:
             self.feature_names_in_ = np.array(table.names, dtype=object)
         if result.family == "gaussian":
-            self.precision_, self.covariance_ = copy.deepcopy((estimate["K"], estimate["Sigma"]))
+            estimate = copy.deepcopy(whole_arrays(estimate))
+            self.precision_ = estimate["K"]
+            if "Sigma" in estimate:
+                self.covariance_ = estimate["Sigma"]
         return self
 
     @_as_value_errors()

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from posdsl.grammar.diagnostics import SpecError, suggest
+from posdsl.results.sparse import is_sparse
 from posdsl.views.edges import Content
 from posdsl.views.exports import file_format
 
@@ -55,7 +56,10 @@ def draw(content: Content, kind: str, ax: Axes | None) -> Figure:
     if ax is not None and not isinstance(ax, Axes):
         raise SpecError(f"ax must be one matplotlib Axes, but it is of the type {type(ax).__name__}")
     with _settings({"text.usetex": False}):  # a name is not TeX
-        figure = import_module(f"posdsl.plots.{kind}").draw(content, ax).figure
+        if is_sparse(content["estimate"]) and kind != "path":
+            figure = getattr(import_module("posdsl.plots.large"), kind)(content, ax).figure
+        else:
+            figure = import_module(f"posdsl.plots.{kind}").draw(content, ax).figure
     while figure.figure is not figure:  # a subfigure cannot be saved
         figure = figure.figure
     return figure
