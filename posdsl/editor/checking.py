@@ -24,6 +24,7 @@ from posdsl.data.loading import listed_variables
 from posdsl.editor.draft import Block, Draft, Placed, defined_name, expressions, holds, mentions, walk
 from posdsl.fit.explanation import outline_of
 from posdsl.fit.fitting import Job
+from posdsl.fit.sparsity import planned
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import LibraryError, PosdslError, Source, Span, SpecError, suggest
 from posdsl.grammar.recovery import MOST_ERRORS, Broken
@@ -101,9 +102,7 @@ class _Remainder(Model):
         check_blocks(statements)
         self._outline, self._plans = read_outline(Program(self._draft.source, statements, self._files)), {}
         with self._located():
-            job = self._job(data, None, None, params, needs_data=False)
-            job.plan()
-        return job
+            return planned(self._job(data, None, None, params, needs_data=False))
 
     def _dataset(self, *arguments: Any, **options: Any) -> Dataset:
         if self._loaded is None and self._load and self._outline.data:
