@@ -6,12 +6,14 @@ from collections.abc import Callable
 
 from posdsl.backends.discrete import catalogue as discrete
 from posdsl.backends.gaussian import catalogue as gaussian
+from posdsl.backends.sparse import catalogue as sparse
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.passes.routing import BuiltIn
 
 # Each gives its backends in the order in which to try them on a step: the fastest first.
 BY_KIND: dict[str, Callable[[Step | None], list[BuiltIn]]] = {
     "gaussian": gaussian.undirected,
+    "sparse": sparse.sparse,
     "directed": gaussian.directed,
     "ising": discrete.ising,
     "table": discrete.table,

@@ -18,6 +18,7 @@ from posdsl.data.dataset import Dataset
 from posdsl.fit.fitting import Job, Uncertified
 from posdsl.fit.selection import fit_job
 from posdsl.fit.solving import Settings
+from posdsl.fit.sparsity import at_any_size, fit_at_any_size
 from posdsl.grammar.diagnostics import CertificateError, DataError, PosdslError, Source, SpecError
 from posdsl.io.files import Files
 from posdsl.plugins import registered
@@ -86,7 +87,7 @@ class Model:
         with self._located():
             job = self._job(data, covariance, n, params, backend, tol)
             if not standard_errors:
-                return Result(LazyContent(fit_job(job)))
+                return Result(LazyContent(fit_at_any_size(job)))
             from posdsl.inference.intervals import check_level, with_intervals
 
             level = check_level(level)
@@ -98,7 +99,7 @@ class Model:
         from posdsl.fit.explanation import outline_of
 
         with self._located():
-            return outline_of(self._job(data, covariance, n, params, needs_data=False))
+            return at_any_size(outline_of, self._job(data, covariance, n, params, needs_data=False))
 
     @interruptible
     def explain(
@@ -114,7 +115,7 @@ class Model:
         from posdsl.fit.explanation import explain
 
         with self._located():
-            return explain(self._job(data, covariance, n, params, backend, needs_data=False))
+            return at_any_size(explain, self._job(data, covariance, n, params, backend, needs_data=False))
 
     @interruptible
     def verify(

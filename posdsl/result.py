@@ -12,6 +12,7 @@ from posdsl.grammar.diagnostics import CertificateError
 from posdsl.io.writing import replacing
 from posdsl.results import storage
 from posdsl.results.content import LazyContent
+from posdsl.results.sparse import as_written, is_sparse, labelled_matrix
 from posdsl.results.unknowns import labelled
 
 if TYPE_CHECKING:
@@ -132,6 +133,8 @@ class Result:
 
     def _labelled(self, name: str) -> Any:
         estimate = self._record["estimate"]
+        if is_sparse(estimate) and name in ("K", "Sigma"):
+            return labelled_matrix(estimate["K"], name, self.variables)
         if name not in estimate:
             raise AttributeError(f"this result has no {name}; it has {', '.join(estimate)}")
         if name in ("order", "levels"):
@@ -223,8 +226,8 @@ class Result:
             write_edges(mean_side(content) if mean else content, temporary)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result in format 1, as JSON holds it."""
-        return storage.plain(self._content)
+        """The result as JSON holds it."""
+        return storage.plain(as_written(self._content))
 
     def save(self, path: _Path) -> None:
         """Write the result as JSON. If that fails, a file that was there stays as it was."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -36,7 +36,7 @@ class Sample:
 
     variables: tuple[str, ...]
     n: float
-    matrices: tuple[Array, ...] = ()
+    matrices: Sequence[Array] = ()
     table: Array = field(default_factory=lambda: np.empty(0))
     levels: tuple[tuple[Level, ...], ...] = ()
     groups: tuple[str, ...] = ()
@@ -216,7 +216,7 @@ class Step:
         return 1 if self.side == CANONICAL else 2
 
     @cached_property
-    def matrices(self) -> tuple[Array, ...]:
+    def matrices(self) -> Sequence[Array]:
         """The data of a Gaussian step: S, or in step 2 the K of step 1."""
         return self.sample.matrices if self.side == CANONICAL else self.space.matrices(self.anchor)
 

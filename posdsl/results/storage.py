@@ -12,8 +12,10 @@ import numpy as np
 
 from posdsl.compiler.families.base import DISCRETE, EXACT, GROUPED, PSEUDO, SURROGATE, Family
 from posdsl.compiler.families.catalogue import FAMILIES, family_of, with_variants
+from posdsl.compiler.limits import MOST_VARIABLES
 from posdsl.grammar.diagnostics import DataError
 from posdsl.reading import read_text
+from posdsl.results import sparse
 from posdsl.results.content import FORMAT
 from posdsl.results.unknowns import restored
 
@@ -81,6 +83,7 @@ def plain(value: Any) -> Any:
 
 def to_json(content: dict[str, Any]) -> str:
     """One key on each line."""
+    content = sparse.as_written(content)
     lines = (f"  {json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in plain(content).items())
     return "{\n" + ",\n".join(lines) + "\n}"
 
@@ -101,8 +104,8 @@ def read_result(path: str | os.PathLike[str]) -> dict[str, Any]:
         content = None
     if not isinstance(content, dict) or type(content.get("format")) is not int:
         raise DataError("this is not a result file", advice=advice, place=str(path))
-    if content["format"] != FORMAT:
-        cause = f"this result has format {content['format']}, and this version of posdsl reads format {FORMAT}"
+    if content["format"] not in (FORMAT, sparse.SPARSE_FORMAT):
+        cause = f"this result has format {content['format']}, and this version of posdsl reads formats 1 and 2"
         raise DataError(cause, advice="Upgrade posdsl.", place=str(path))
     try:
         return _restore(content)
@@ -171,7 +174,13 @@ def _restore(content: dict[str, Any]) -> dict[str, Any]:
         content["rank"] = _conformed(content["rank"], {"*": int} if "groups" in content else int, "rank")
     if "unknowns" in content:
         content["unknowns"] = restored(content["unknowns"], content.get("unknown_labels", {}))
-    _restore_estimate(content)
+    if content["format"] == FORMAT:
+        _restore_estimate(content)
+    else:
+        is_sparse = FAMILIES[content["family"]].sparse() and "groups" not in content and len(names) > MOST_VARIABLES
+        _require(is_sparse, f"it has format 2, which is for sparse models of over {MOST_VARIABLES:,} variables")
+        entries = _conformed(content["estimate"], {"K": sparse.FORM}, "estimate")["K"]
+        content["estimate"] = {"K": sparse.restored_matrix(entries, len(names), certificate["passed"])}
     return content
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.certificate.findings import (
@@ -56,10 +57,18 @@ class Gaussian(Normal):
     def variants(self) -> Sequence[Family]:
         return (Directed(),)
 
+    def sparse(self) -> Family:
+        from posdsl.compiler.families.sparse.family import SparseGaussian  # which is a subclass
+
+        return SparseGaussian()
+
     def stored(self, content: Mapping[str, Any]) -> Family:
+        if issparse(content["estimate"].get("K")):
+            return self.sparse()
         return Directed() if content["estimate"].keys() & {"Lambda", "order"} else self
 
     def space(self, sample: Sample) -> Space:
+        self.check_size(len(sample.variables), len(sample.shares), ())  # rows are read up to the sparse limit
         return GaussianSpace(sample.variables, family=self, groups=sample.groups, shares=sample.shares)
 
     def second_space(self, context: Context) -> tuple[Space, list[str]] | None:

@@ -59,12 +59,7 @@ class Normal(Family):
 
     def notes(self, estimates: Sequence[Estimate]) -> Iterator[str]:
         step = estimates[0].step
-        variances = step.sample.matrices[0].diagonal()
-        if step.terms.penalised and variances.max() > _UNEQUAL * variances.min() > 0:
-            yield (
-                f"The variances differ by a factor of {variances.max() / variances.min():.3g}, so the penalty falls "
-                "very unevenly on the pairs. Consider `statistic correlation`."
-            )
+        return uneven_variances(step, step.sample.matrices[0].diagonal())
 
     def draw(self, arrays: Arrays, n: int, generator: np.random.Generator) -> Array:
         return generator.standard_normal((n, len(arrays["Sigma"]))) @ np.linalg.cholesky(arrays["Sigma"]).T
@@ -72,6 +67,14 @@ class Normal(Family):
     def other_claims(self, space: Space, claim: Claim) -> Iterator[tuple[str, Claim]]:
         other = "Sigma" if claim.kind == "K" else "K"
         yield f"the matrix read as {other}, not {claim.kind} (--kind {other})", replace(claim, kind=other)
+
+
+def uneven_variances(step: Step, variances: Array) -> Iterator[str]:
+    if step.terms.penalised and variances.max() > _UNEQUAL * variances.min() > 0:
+        yield (
+            f"The variances differ by a factor of {variances.max() / variances.min():.3g}, so the penalty falls "
+            "very unevenly on the pairs. Consider `statistic correlation`."
+        )
 
 
 def covariance_of_member(other: Estimate, member: Callable[[float], Array], order: list[int]) -> Array:
