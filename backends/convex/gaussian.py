@@ -10,7 +10,7 @@ import numpy as np
 from posdsl.backends.convex.formulation import Formulation
 from posdsl.backends.convex.gaussian_newton import newton
 from posdsl.backends.convex.running import run
-from posdsl.backends.convex.witnesses import matrices, seems_infeasible, seems_unattained
+from posdsl.backends.convex.witnesses import matrices, interior_point, seems_unattained
 from posdsl.backends.gaussian.classes import ClassObjective
 from posdsl.compiler.families.gaussian.existence import is_regular
 from posdsl.compiler.forms import packing
@@ -19,6 +19,7 @@ from posdsl.compiler.forms.plan import Candidate, Step
 from posdsl.compiler.passes.routing import Infeasible, Unattained
 
 _MOST_FOR_NEWTON = 1_400  # free entries
+_MISFIT = 2  # powers of ten between the data's scale and a feasible matrix's, beyond which the latter is used
 _FACTORS = 10.0 ** np.array(sorted(range(-40, 41), key=abs))  # by which the constraints may outweigh the data
 
 
@@ -28,16 +29,24 @@ def _feasible_factor(problem: ClassObjective) -> float | None:
     for factor in _FACTORS if general and len(general.b) else _FACTORS[:1]:
         z = factor * start
         is_within = ((classes.floor <= z) & (z <= classes.ceiling)).all()
-        if is_within and (not general or general.holds(z[classes.labels])) and problem.log_det(z) > -np.inf:
-            return float(factor)
+        if is_within and (not general or general.holds(z[classes.labels])):
+            return float(factor) if all(map(is_regular, problem.matrices(z))) else None
     return None
+
+
+def _sizes(problem: ClassObjective, point: Candidate) -> Array:
+    seen = problem.space.blocks(problem.step.terms.observed(point.x, point.unknowns))
+    return packing.by_block(packing.pack_outer, np.sqrt(np.abs(seen[:, packing.diagonal_positions(problem.space.d)])))
 
 
 def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
     problem = ClassObjective(step)
     factor = _feasible_factor(problem)
     sizes = (factor or 1.0) / packing.by_block(packing.pack_outer, problem.deviations)
-    is_infeasible = factor is None and seems_infeasible(step, sizes)
+    inside = interior_point(step, sizes) if factor is None else None
+    if inside:
+        own = _sizes(problem, inside)
+        sizes = own if np.abs(np.log10(own / sizes)).max() > _MISFIT else sizes
     free = step.space.size if step.terms.hidden is not None else (problem.classes.floor < problem.classes.ceiling).sum()
     can_finish = free <= _MOST_FOR_NEWTON
     last = yield from _conic(problem, sizes, tolerance, 2_500 if can_finish else 10_000)
@@ -45,7 +54,9 @@ def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Can
     is_unattained = (step.terms.penalised or not is_regular_data) and seems_unattained(step)
     if can_finish:
         yield from newton(problem, sizes, last)
-    if is_infeasible:
+        if inside:
+            yield from newton(problem, sizes, inside)
+    if factor is None and not inside:
         raise Infeasible
     if is_unattained:
         raise Unattained

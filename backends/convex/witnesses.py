@@ -18,7 +18,7 @@ from posdsl.compiler.families.gaussian.proofs import refute_constraints, refute_
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.general import row_sizes
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Step
+from posdsl.compiler.forms.plan import Candidate, Step
 
 _SMALL = 25  # variables, up to which an interior point method is quick on a semidefinite program
 _SUSPECT = 1e-7  # an optimal value this near to zero may be zero
@@ -28,12 +28,6 @@ def matrices(step: Step, form: Formulation) -> list[Any]:
     """What the likelihood reads in each group, scaled."""
     d, layouts = step.space.d, step.space.matrices(np.arange(step.space.size))
     return [cp.reshape(form.observed[layout.ravel()], (d, d), order="C") for layout in layouts]
-
-
-def _solved(step: Step, objective: Any, constraints: list[Any]) -> tuple[str, float]:
-    program = cp.Problem(cp.Minimize(objective), constraints)
-    small = step.space.d <= _SMALL
-    return run(program, "CLARABEL", 1e-11) if small else run(program, "SCS", 1e-9, max_iters=5_000), program.value
 
 
 def _scales(step: Step, sizes: Array) -> Iterator[Array]:
@@ -47,19 +41,21 @@ def _scales(step: Step, sizes: Array) -> Iterator[Array]:
         yield np.full(len(sizes), np.exp(np.log(values).mean()))
 
 
-def seems_infeasible(step: Step, sizes: Array) -> bool:
+def interior_point(step: Step, sizes: Array) -> Candidate | None:
     """Maximise the least eigenvalue under the constraints. Raises if the multipliers prove that it is not positive."""
     space = step.space
     for scale in _scales(step, sizes):
         form, least = Formulation(step.terms, scale), cp.Variable()
         above = [X >> least * np.eye(space.d) for X in matrices(step, form)]
-        status, value = _solved(step, -least, [*form.constraints, *above, least <= 1])
-        if status == "solved" and value < -_SUSPECT:
-            return False
+        program = cp.Problem(cp.Maximize(least), [*form.constraints, *above, least <= 1])
+        status = run(program, "CLARABEL", 1e-10) if space.d <= _SMALL else run(program, "SCS", 1e-9, max_iters=5_000)
+        if status == "solved" and program.value > _SUSPECT:
+            return form.candidate(form.x(), 0)
         if status in ("solved", "infeasible") and all(each.dual_value is not None for each in above):
             V = packing.by_block(lambda each, share: packing.pack(each.dual_value) / share, above, space.shares)
-            refute_constraints(step, form.candidate(form.x(), 0), V / scale, scale)
-    return status != "failed"
+            unknowns = form.unknowns() if status == "solved" else np.empty(0)
+            refute_constraints(step, Candidate(form.x(), 0, form.multipliers(), unknowns=unknowns), V / scale, scale)
+    return None
 
 
 def seems_unattained(step: Step) -> bool:
@@ -69,8 +65,10 @@ def seems_unattained(step: Step) -> bool:
     directions = matrices(step, form)
     cost = (step.space.weights * packing.by_block(packing.pack, step.matrices) * sizes) @ form.observed + form.penalty
     cone = [*(D >> 0 for D in directions), sum(cp.trace(D) for D in directions) == 1]
-    status, value = _solved(step, cost, form.constraints + cone)
-    if status != "solved" or value > _SUSPECT:
-        return False
+    program = cp.Problem(cp.Minimize(cost), form.constraints + cone)
+    if run(program, "SCS", 1e-9, max_iters=5_000) != "solved" or program.value > _SUSPECT:
+        return False  # Clarabel comes second, since it can panic where no direction is allowed at all
     refute_existence(step, form.x(), form.unknowns())
+    if step.space.d <= _SMALL and run(program, "CLARABEL", 1e-10) == "solved":
+        refute_existence(step, form.x(), form.unknowns())
     return True

@@ -42,7 +42,7 @@ class Balance:
         return float(np.linalg.norm(self.left))
 
 
-def projected(general: General, multipliers: Multipliers) -> Balance:
+def projected(general: General, multipliers: Multipliers, natural: Array) -> Balance:
     """From the outermost atoms inwards, since those set the weights t of the rest.
 
     An element that reads an inner atom first loses any multiplier that would make that atom's weight negative.
@@ -54,7 +54,8 @@ def projected(general: General, multipliers: Multipliers) -> Balance:
         if block.matrix.indices.max(initial=-1) >= first:
             Y = np.where(block.matrix[:, first:].sum(axis=1).reshape(Y.shape) * Y < 0, 0.0, Y)
         pull[block.outputs] = np.maximum(pull[block.outputs], 0.0)
-        blocks.append(block.atom.dual_point(Y, pull[block.outputs]))
+        units = block.units(natural)
+        blocks.append(block.atom.dual_point(Y * units, (pull * natural)[block.outputs]) / units)
         pull += block.matrix.T @ blocks[-1].ravel()
     return Balance(Multipliers(rows, tuple(blocks[::-1])), pull)
 
@@ -75,16 +76,19 @@ class Equations:
         unit: float,
         sizes: Array,
     ) -> None:
-        self.general, self.start, self.forces = general, start, forces
+        self.general, self.start, self.forces, self.natural = general, start, forces, natural
         matrix = sparse.csr_array(sparse.vstack(general.matrices, format="csr")[:, columns].T)
-        self.sizes = sizes + abs(matrix) @ np.abs(_flat(start.multipliers)) + np.abs(general.cost[columns])
+        pairs = zip(start.multipliers.blocks, (block.units(natural) for block in general.blocks), strict=True)
+        blurred = tuple(np.linalg.norm(Y * units, axis=1, keepdims=True) / units for Y, units in pairs)  # by projection
+        summands = abs(matrix) @ _flat(Multipliers(np.abs(start.multipliers.rows), blurred))
+        self.sizes = sizes + summands + np.abs(general.cost[columns])
         steps = unit / row_sizes(general.A, natural)
         readiness = np.where(general.equal, 1.0, np.clip(start.multipliers.rows / steps, _IDLE, 1.0))
         self.steps = np.concatenate([steps * readiness, *(unit / b.units(natural).ravel() for b in general.blocks)])
         self.solve = least_change(sparse.diags_array(1 / self.sizes) @ matrix @ sparse.diags_array(self.steps))
 
     def _weighed(self, flat: Array, share: float) -> Balance:
-        near = projected(self.general, self._shaped(flat))
+        near = projected(self.general, self._shaped(flat), self.natural)
         return Balance(near.multipliers, near.pull, share, self.forces(near.pull, share) / self.sizes)
 
     def _solved(self, share: float) -> Array:

@@ -77,7 +77,7 @@ def minorant(
     if (general := terms.general) is None:
         below = support(terms, x, gradient, sizes, forces)
         return Minorant(below, below.slope)
-    start = projected(general, usable(general, offered))
+    start = projected(general, usable(general, offered), general.extend_sizes(sizes))
     below = support(terms, x, gradient + start.pull[: general.size], sizes, forces)
     if not len(general.unknowns):
         return _plane(general, below, start)
@@ -113,7 +113,7 @@ def minorant_with(
         below = _sloping(terms, x, slope - pull[: general.size], sizes, forces)
         return np.append(below.slope + pull[: general.size] - slope, _on_unknowns(general, below, pull))
 
-    start = projected(general, usable(general, offered))
+    start = projected(general, usable(general, offered), general.extend_sizes(sizes))
     found = _equations(general, start, slice(general.in_unknowns.stop), left, sizes, forces).by_alternation()
     if not found.holds:
         return (

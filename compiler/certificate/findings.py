@@ -21,6 +21,8 @@ EXISTENCE = "existence"
 GAP = "duality gap"
 KEPT = "constraints of step 1"
 
+UNCHECKABLE = "too large or too near to singular to be checked"
+
 
 class Finding(NamedTuple):
     """A condition's largest residual, and the coordinate or other place where it is."""
@@ -72,6 +74,11 @@ class Findings:
     def unproved(self, why: str) -> None:
         """No bound could be had, so the estimate fails."""
         self.prove(np.inf, np.inf, np.inf, why)
+
+    @property
+    def first_order(self) -> float:
+        """The largest residual of the conditions that need no dual point."""
+        return max(finding.residual for name, finding in self.conditions.items() if name not in (EXISTENCE, GAP))
 
     @property
     def worst(self) -> float:

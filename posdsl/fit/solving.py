@@ -12,6 +12,7 @@ import numpy as np
 
 from posdsl.backends.catalogue import built_in
 from posdsl.compiler.certificate.estimate import FURTHEST_SNAP, Estimate
+from posdsl.compiler.certificate.findings import UNCHECKABLE, outside_domain
 from posdsl.compiler.certificate.verdicts import open_question
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
@@ -89,8 +90,8 @@ def _why_slow(step: Step, backends: list[Backend]) -> str:
 def attempt(
     step: Step, backend: Backend, tolerance: float, start: Candidate | None = None, doubts: list[str] | None = None
 ) -> Estimate | None:
-    """One backend's first certified answer, or its last."""
-    estimate, seconds = None, 0.0
+    """One backend's first certified answer, or else its last; or its best, if it is a conic solver, which can stray."""
+    estimate, nearest, seconds = None, None, 0.0
     with np.errstate(all="ignore"), threads_if(step.family.is_large(step)):
         answers, clock = (
             _answers(step, backend, tolerance, start, [] if doubts is None else doubts),
@@ -104,9 +105,11 @@ def attempt(
             answer = as_candidate(step, answer.x, tolerance) if answer.foreign else answer
             estimate = replace(certified(step, answer, tolerance), backend=backend.name, seconds=seconds)
             if estimate.passed:
-                break
+                return estimate
+            if is_fallback(backend) and (not nearest or estimate.found.first_order <= nearest.found.first_order):
+                nearest = estimate
             clock = time.perf_counter()
-    return estimate
+    return nearest or estimate
 
 
 def as_candidate(step: Step, x: Array, tolerance: float) -> Candidate:
@@ -120,7 +123,10 @@ def certified(step: Step, answer: Candidate, tolerance: float) -> Estimate:
     for within in (tolerance, tolerance * 1e-2, tolerance * 1e-5):
         earlier, x = x, step.family.tidy(step, answer.x, min(within, FURTHEST_SNAP))
         if not np.array_equal(x, earlier):
-            found = step.family.check(step, replace(answer, x=x), tolerance)
+            try:
+                found = step.family.check(step, replace(answer, x=x), tolerance)
+            except np.linalg.LinAlgError:
+                found = outside_domain(UNCHECKABLE)
             if found.worst <= tolerance:
                 break
     return Estimate(step, replace(answer, x=x, other=found.dual), found, tolerance)

@@ -24,14 +24,18 @@ from posdsl.result import Result
 from posdsl.results import storage
 
 
+def opened(source: Any) -> Any:
+    """A result in place of its file."""
+    is_result = _is_path(source) and Path(source).suffix.lower() == ".json"
+    return Result(storage.read_result(source)) if is_result else source
+
+
 def read_claim(space: Space, source: Any, kind: str | None, h: Any) -> Claim:
     kinds, layout = space.family.claim_kinds, space.family.claim_layout
     if kind is not None and kind not in kinds:
         raise SpecError(f"an estimate of this model cannot be {kind}", advice=f"It has {listing(kinds)}.")
     if h is not None and "h" not in space.family.array_ranks:
         raise SpecError("h goes with the J of an Ising model")
-    if _is_path(source) and Path(source).suffix.lower() == ".json":
-        source = Result(storage.read_result(source))
     parameters: Mapping[str, float] = {}
     if isinstance(source, Result):
         source, parameters = _arrays_of(source, space), source.parameters

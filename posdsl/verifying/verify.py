@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler.certificate.findings import Findings
+from posdsl.compiler.certificate.findings import DOMAIN, Findings, error_in_words, rounded_up, total_error
 from posdsl.compiler.families.base import DISCRETE
 from posdsl.compiler.families.foreign import Claim
 from posdsl.compiler.forms.plan import Choices, Plan, Step
@@ -21,9 +21,10 @@ from posdsl.likelihood.checking import judge_maximum
 from posdsl.result import Certificate, as_certificate
 from posdsl.results import content as record
 from posdsl.results import storage
-from posdsl.verifying.claims import read_claim
+from posdsl.verifying.claims import opened, read_claim
 from posdsl.verifying.conventions import other_readings
-from posdsl.verifying.judging import judge
+from posdsl.verifying.judging import Judge
+from posdsl.verifying.unknowns import given_unknowns
 from posdsl.views.summary import columns
 
 _WORST = 5
@@ -34,7 +35,8 @@ class Verification(Certificate):
     """The certificate of another solver's estimate.
 
     `worst` names the entries with the largest residuals. If the estimate fails, but is optimal under other
-    conventions, `conventions` lists them.
+    conventions, `conventions` lists them. An estimate that is the optimum rounded to its printed digits has
+    `passed` even if that rounding puts a residual above the tolerance.
     """
 
     worst: dict[str, float]
@@ -45,24 +47,32 @@ class Verification(Certificate):
         return storage.plain(vars(self) | {"conditions": [vars(condition) for condition in self.conditions]})
 
     def __str__(self) -> str:
+        beyond = "rounded" if self.passed else "FAILS"
         rows = [
-            [c.name, f"{c.residual:.1e}", "ok" if c.residual <= self.tolerance else "FAILS", c.place]
+            [c.name, f"{c.residual:.1e}", "ok" if c.residual <= self.tolerance else beyond, c.place]
             for c in self.conditions
         ]
         lines = [f"Conditions of step {self.conditions[0].step}, with their largest residuals:", *columns(rows, 4)]
         if self.worst:
             lines += ["", "Worst entries:", *columns([[name, f"{size:.1e}"] for name, size in self.worst.items()])]
-        gap = f"at most {self.gap:.1e}" if math.isfinite(self.gap) else "unknown: the estimate gives no dual point"
-        is_local = self.optimum == "local"
-        lines += [
-            "",
-            "The problem need not be convex, so it has no duality gap." if is_local else f"The duality gap is {gap}.",
-        ]
-        what = "a local maximum" if is_local else "optimal"
-        lines.append(f"The estimate is {'' if self.passed else 'NOT '}{what}, to a tolerance of {self.tolerance:g}.")
+        what = "a local maximum" if self.optimum == "local" else "optimal"
+        how = (
+            "as far as its digits go"
+            if self.passed and self.residual > self.tolerance
+            else f"to a tolerance of {self.tolerance:g}"
+        )
+        lines += ["", self._bounds(), f"The estimate is {'' if self.passed else 'NOT '}{what}, {how}."]
         if self.conventions:
             lines.append(f"It would be optimal with {listing(self.conventions)}.")
         return "\n".join(lines)
+
+    def _bounds(self) -> str:
+        if self.optimum == "local":
+            return "The problem need not be convex, so it has no duality gap."
+        gap = f"at most {rounded_up(self.gap, 2)}" if math.isfinite(self.gap) else "unknown"
+        if self.error is None or not math.isfinite(self.error):
+            return f"The duality gap is {gap}, and there is no bound on the distance to the optimum."
+        return f"The duality gap is {gap}, and {error_in_words(self.error_of, self.error)}."
 
     def __bool__(self) -> bool:
         return self.passed
@@ -73,44 +83,61 @@ def verify(job: Job, estimate: Any, kind: str | None, h: Any, tolerance: float) 
     plan, penalised = settled_plan(job, choices)
     if penalised:
         notes.append("The penalised fit was solved and certified here, and the estimate is judged as its refit.")
-    claim, first = read_claim(plan.space, estimate, kind, h), job.first_step(plan)
-    step: Step
-    optimum = "global"
-    if maximum := judge_maximum(job, plan, choices, claim, tolerance):
-        step, found, further = maximum
-        optimum, notes = "global" if maximum[0].is_convex else "local", notes + further
-    else:
-        step = _last_step(job, plan, choices, first)
-        found = judge(step, claim, tolerance)
+    claim = read_claim(plan.space, source := opened(estimate), kind, h)
     notes = [*job.dataset.notes, *claim.notes, *plan.notes, *notes]
-    if step.number == 2:
+    if maximum := judge_maximum(job, plan, choices, claim, tolerance):
+        joint, found, further = maximum
+        return _report(joint, found, tolerance, [*notes, *further], optimum="global" if joint.is_convex else "local")
+    step, earlier = _last_step(job, plan, choices, job.first_step(plan))
+    if earlier:
         notes.append("Step 1 was solved and certified here, and the estimate is judged as the optimum of step 2.")
-    conventions: tuple[str, ...] = ()
-    if not (passed := found.worst <= tolerance):
-        conventions = () if maximum else _conventions(job, plan, choices, claim, tolerance)
-        notes += [
-            f"The result was fitted with {name} = {value:g}, and is judged with {name} = {plan.parameters[name]:g}."
-            for name, value in claim.parameters.items()
-            if plan.parameters.get(name, value) != value
-        ]
-    conditions = record.conditions(plan.space, step.number, found)
-    certificate = as_certificate(
-        {"passed": passed, "optimum": optimum, "tolerance": tolerance, "conditions": conditions, "gap": _gap(found)}
-    )
-    return Verification(**vars(certificate), worst=_worst(step, found), conventions=conventions, notes=tuple(notes))
+    judge = Judge(step, tolerance, *(given_unknowns(plan, terms, source) for terms in (step.terms, step.kept) if terms))
+    found, digits, conventions = judge.findings(claim), 0, tuple[str, ...]()
+    if found.worst > tolerance:
+        found.error, digits = judge.sharpened(found, claim), judge.digits_of_optimum(claim)
+        if digits and math.isfinite(found.conditions[DOMAIN].residual) and claim.asymmetry <= tolerance:
+            notes.append(f"The estimate is the optimum rounded to {digits} digits, which explains its residuals.")
+        elif digits:
+            notes.append(f"The estimate may be the optimum rounded to {digits} digits, but it needs more to be usable.")
+            digits = 0
+        else:
+            conventions = _conventions(job, plan, choices, claim, tolerance)
+            notes += [
+                f"The result was fitted with {name} = {value:g}, and is judged with {name} = {plan.parameters[name]:g}."
+                for name, value in claim.parameters.items()
+                if plan.parameters.get(name, value) != value
+            ]
+    found.error = total_error([*earlier, found])
+    report = _report(step, found, tolerance, notes)
+    return replace(report, passed=report.passed or digits > 0, conventions=conventions)
 
 
-def _last_step(job: Job, plan: Plan, choices: Choices, first: Step) -> Step:
+def _report(step: Step, found: Findings, tolerance: float, notes: list[str], optimum: str = "global") -> Verification:
+    content = {
+        "passed": found.worst <= tolerance,
+        "optimum": optimum,
+        "tolerance": tolerance,
+        "conditions": record.conditions(step.space, step.number, found),
+        "gap": math.inf if math.isnan(found.gap) else abs(found.gap),
+        "error": found.error,
+        "error_of": found.error_of or step.family.error_of,
+    }
+    return Verification(**vars(as_certificate(content)), worst=_worst(step, found), conventions=(), notes=tuple(notes))
+
+
+def _last_step(job: Job, plan: Plan, choices: Choices, first: Step) -> tuple[Step, list[Findings]]:
+    """With the findings of step 1, if it is step 2."""
     if first.family.has(DISCRETE):  # what no backend can sum over, the certificate cannot either
         next(route(first, job.settings.backends(first)))
     if not plan.mean:
-        return first.family.prepare(first)
+        return first.family.prepare(first), []
     solved = solve_step(first, job.settings)
     conclude(job, plan, [solved])
-    second = second_step(job, plan, choices, solved)[1]
-    if second and first.family.has(DISCRETE):
+    if (second := second_step(job, plan, choices, solved)[1]) is None:
+        return solved.step, []
+    if first.family.has(DISCRETE):
         next(route(second, job.settings.backends(second)))
-    return second or solved.step
+    return second, [solved.found]
 
 
 def _conventions(job: Job, plan: Plan, choices: Choices, claim: Claim, tolerance: float) -> tuple[str, ...]:
@@ -120,16 +147,12 @@ def _conventions(job: Job, plan: Plan, choices: Choices, claim: Claim, tolerance
     for reading in other_readings(first, claim, 1 if needs_solving else 3):
         other = replace(job, dataset=replace(job.dataset, sample=reading.step.sample))
         try:
-            step = _last_step(other, plan, choices, reading.step)
-            if judge(step, reading.claim, tolerance).worst <= tolerance:
+            step = _last_step(other, plan, choices, reading.step)[0]
+            if Judge(step, tolerance).findings(reading.claim).worst <= tolerance:
                 return reading.names
         except PosdslError:
             continue
     return ()
-
-
-def _gap(found: Findings) -> float:
-    return math.inf if math.isnan(found.gap) else abs(found.gap)
 
 
 def _worst(step: Step, found: Findings) -> dict[str, float]:

@@ -5,15 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from posdsl.compiler import graphs
+from posdsl.compiler.certificate.verdicts import EXHAUSTION, proved
 from posdsl.compiler.families.gaussian.existence import is_regular
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Choices, SearchRequest, Step
-from posdsl.grammar.diagnostics import (
-    NoEstimateError,
-    spell,
-)
+from posdsl.grammar.diagnostics import CertificateError, NoEstimateError, PosdslError, spell
 
 _ROUNDING = 1e-10
+# Backtracking costs an inverse each time. The limit is a few seconds, and covers every subset of 15 variables.
+_OVERHEAD = 500_000  # operations that take as long as the Python around one inverse
+_MOST_WORK = 2**15 * (_OVERHEAD + 15**3)
 
 
 def default_epsilon(n: float) -> float:
@@ -40,28 +41,92 @@ def find_ordering(step: Step, request: SearchRequest) -> tuple[Choices, str, dic
     epsilon = default_epsilon(sample.n) if request.epsilon is None else request.epsilon
     if not is_regular(sample.matrices[0]):
         step.family.prepare(step)
-        cause = "the estimate does not exist: the statistic is singular, so no regression on all the rest is unique"
+        cause = (
+            "no CIS ordering was found, and the question is open: the statistic is singular, and the search inverts it"
+        )
         advice = "Use fewer variables than rows, or give the ordering: cis([a, b, c])."
-        raise NoEstimateError(cause, request.span, advice)
-    K, left, order = np.linalg.inv(graphs.to_correlation(sample.matrices[0])), list(range(len(sample.variables))), []
-    while len(left) > 1:
-        weakest, culprits = weakest_coefficients(K)
-        best = len(left) - 1 - int((weakest >= weakest.max() - _ROUNDING)[::-1].argmax())
-        if weakest[best] < -epsilon - _ROUNDING:
-            raise _blocked([spell(sample.variables[v]) for v in left], weakest, culprits, epsilon, request)
-        K = marginalise(K, best)
-        order.append(left.pop(best))
-    note = f"The ordering was found greedily, with epsilon = {epsilon:.3g}; the search was not exhaustive."
-    return Choices(order=(*left, *reversed(order))), note, {"exhaustive": False, "epsilon": epsilon}
+        raise CertificateError(cause, request.span, advice)
+    search = _Search(graphs.to_correlation(sample.matrices[0]), epsilon)
+    if (order := search.run()) is None:
+        raise _blocked(search, [spell(name) for name in sample.variables], request)
+    how = "by backtracking" if search.dead_ends else "greedily"
+    note = f"The ordering was found {how}, with epsilon = {epsilon:.3g}; the search was not exhaustive."
+    return Choices(order=order), note, {"exhaustive": False, "epsilon": epsilon}
 
 
-def _blocked(
-    names: list[str], weakest: Array, culprits: Array, epsilon: float, request: SearchRequest
-) -> NoEstimateError:
+class _Search:
+    """Depth first, and the variable whose smallest coefficient is largest first, so that the first try is greedy.
+
+    `dead_ends` are sets of variables that have been shown to have no ordering. With an epsilon of zero one is enough,
+    since then any variable that may come last will do (Theorem 6.2).
+    """
+
+    def __init__(self, R: Array, epsilon: float) -> None:
+        self.R, self.epsilon, self.is_complete = R, epsilon, True
+        self.dead_ends: dict[tuple[int, ...], None] = {}
+
+    def precision(self, left: tuple[int, ...]) -> Array:
+        return np.linalg.inv(self.R[np.ix_(left, left)])
+
+    def _options(self, K: Array) -> list[int]:
+        """The places of the variables that may come last, with the best at the end. Later ones win ties."""
+        weakest = weakest_coefficients(K)[0]
+        best = len(K) - 1 - int((weakest >= weakest.max() - _ROUNDING)[::-1].argmax())
+        allowed = [k for k in np.argsort(weakest).tolist() if k != best and weakest[k] >= -self.epsilon - _ROUNDING]
+        if weakest[best] < -self.epsilon - _ROUNDING:
+            return allowed
+        return [*allowed, best] if self.epsilon else [best]
+
+    def run(self) -> tuple[int, ...] | None:
+        left, work = tuple(range(len(self.R))), 0
+        K: Array | None = self.precision(left)
+        trail: list[tuple[tuple[int, ...], list[int]]] = []
+        while len(left) > 1:
+            if not trail or trail[-1][0] != left:
+                assert K is not None
+                trail.append((left, self._options(K)))
+            options = trail[-1][1]
+            while options and left[: options[-1]] + left[options[-1] + 1 :] in self.dead_ends:
+                options.pop()
+            if options:
+                K = marginalise(self.precision(left) if K is None else K, options[-1])
+                left = left[: options[-1]] + left[options[-1] + 1 :]
+                continue
+            self.dead_ends[trail.pop()[0]] = None
+            if not trail:
+                return None
+            left, K = trail[-1][0], None
+            if len(trail[-1][1]) > 1 and (work := work + _OVERHEAD + len(left) ** 3) > _MOST_WORK:
+                self.is_complete = False
+                return None
+        return (*left, *(variables[options[-1]] for variables, options in reversed(trail)))
+
+
+def _blocked(search: _Search, names: list[str], request: SearchRequest) -> PosdslError:
+    """The error lists what stopped the greedy try."""
+    epsilon, left = search.epsilon, next(iter(search.dead_ends))
+    weakest, culprits = weakest_coefficients(search.precision(left))
     what = f"a standardised coefficient below -epsilon = {-epsilon:.3g}" if epsilon else "a negative coefficient"
-    lines = [f"  {names[v]} has {weakest[v]:.3g} on {names[culprits[v]]}" for v in np.argsort(-weakest)[:10]]
+    lines = [
+        f"  {names[left[v]]} has {weakest[v]:.3g} on {names[left[culprits[v]]]}" for v in np.argsort(-weakest)[:10]
+    ]
     lines.append(
         f"Raise epsilon to {-weakest.max() * 1.005:.3g} or more, or leave out a variable that blocks the rest."
     )
-    cause = f"a CIS ordering does not exist: each of these {len(names)} variables has {what} on another"
-    return NoEstimateError(cause, request.span, "\n".join(lines))
+    blocked, advice = f"each of these {len(left)} variables has {what} on another", "\n".join(lines)
+    if not search.is_complete:
+        cause = f"none found: the search for a CIS ordering gave up after {len(search.dead_ends):,} dead ends"
+        return CertificateError(f"{cause}, so the question is open. In the first, {blocked}", request.span, advice)
+    if epsilon and len(left) < len(names):
+        blocked = f"every way to begin from the end fails. In the first, {blocked}"
+    statement = (
+        "In each of these sets, every variable that may come last leaves another of them. One holds all the variables."
+    )
+    if not epsilon:
+        statement = (
+            "Each set has an ordering only if the one before it has, and in the first no variable may come last."
+        )
+    error = NoEstimateError(f"a CIS ordering does not exist: {blocked}", request.span, advice)
+    return proved(
+        error, EXHAUSTION, statement, sets=[[names[v] for v in each] for each in search.dead_ends], epsilon=epsilon
+    )

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from posdsl.compiler import lapack
 from posdsl.compiler.certificate.findings import Findings
 from posdsl.compiler.certificate.rounding import EPSILON
 from posdsl.compiler.forms import packing
@@ -54,9 +55,11 @@ class Metric:
         """tr(XV) - log det XV - d at V = inverse + difference, given its norm. Infinite unless V is definite."""
         if norm + self.rounding < _SHARP:
             return rise(norm + self.rounding)
-        if not math.isfinite(norm):
+        if not math.isfinite(norm) or self.rounding > 1:
             return math.inf
-        factor = np.linalg.cholesky(self._standardised(self.x, 1))
+        factor, failed = lapack.dpotrf(self._standardised(self.x, 1), lower=True)
+        if failed:
+            return math.inf
         shifts = np.linalg.eigvalsh(factor.T @ self._standardised(difference, -1) @ factor)
         shifts += np.copysign(self.rounding, shifts)
         return float((shifts - np.log1p(shifts)).sum()) if shifts[0] > -1 else math.inf
