@@ -46,10 +46,26 @@ _load, _load_instead = interruptible(loading.load, _is_little), interruptible(lo
 
 
 class Model:
-    """A spec, given as text. Its paths are relative to the working directory, or to the file if it was loaded.
+    """A spec, parsed and ready for any data.
 
-    Each method takes `data` in place of the spec's own: a DataFrame, an array or a path. For a Gaussian model,
-    `covariance` with `n` serves instead. `params` replaces the values of params.
+    Parameters
+    ----------
+    text : the spec itself. Its paths are relative to the working directory. To read a file, call `Model.load`.
+
+    Every method takes these, in place of what the spec says:
+
+    data : a DataFrame, an array or a path, with a row for each observation. It is read by the spec's `data` line.
+    covariance, n : for continuous data, a matrix or its path, with the number of observations behind it.
+    params : values for the spec's params, by name. A param that is given here is not selected.
+
+    Raises
+    ------
+    SpecError, DataError : here and in every method, for a fault in the spec or in the data, with its place.
+
+    Examples
+    --------
+    >>> Model("family gaussian\\nvariables [a, b, c]\\nmtp2").check()
+    'gaussian, 3 variables; canonical side by golazo'
     """
 
     def __init__(self, text: str) -> None:
@@ -60,6 +76,7 @@ class Model:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Model:
+        """The spec in a file. Its paths are relative to that file."""
         model, files = cls.__new__(cls), Files()
         model._compile(Source(str(path), files.text(Path(path)), Path(path).parent), files)
         return model
@@ -80,9 +97,29 @@ class Model:
         standard_errors: bool = False,
         level: float = 0.95,
     ) -> Result:
-        """The certified estimate. A failed certificate raises CertificateError, with the attempt as its `result`.
+        """Solve the spec, and certify the answer.
 
-        With `standard_errors`, the edges of an unpenalised linear model get those, and intervals at this `level`.
+        Parameters
+        ----------
+        data, covariance, n, params : see `Model`.
+        backend : the name of the only backend to try. By default the fastest that accepts a step is tried first.
+        tol : the largest residual that the certificate allows. The default is 1e-8, and 1e-6 for cvxpy.
+        standard_errors : whether to give the edges of an unpenalised linear model those, in `Result.intervals`.
+        level : the coverage of those intervals.
+
+        Returns
+        -------
+        Result : its certificate has passed.
+
+        Raises
+        ------
+        NoEstimateError : the constraints are infeasible, or the optimum is not attained. Its `witness` is the proof.
+        CertificateError : no answer passed. Its `result` is the best attempt.
+
+        Examples
+        --------
+        >>> Model("family gaussian\\nmtp2").fit(covariance=[[1, -0.5], [-0.5, 1]], n=50).edges
+        []
         """
         with self._located():
             job = self._job(data, covariance, n, params, backend, tol)
@@ -95,7 +132,11 @@ class Model:
 
     @interruptible
     def check(self, data: Any = None, *, covariance: Any = None, n: float | None = None, params: Params = None) -> str:
-        """Compile without solving, and describe the plan in a line. A list of variables can stand in for data."""
+        """Compile without solving, and return the plan in a line.
+
+        The arguments are those of `Model`. A `variables` line can stand in for the data. The first fault is raised;
+        `posdsl check` lists them all.
+        """
         from posdsl.fit.explanation import outline_of
 
         with self._located():
@@ -111,7 +152,10 @@ class Model:
         params: Params = None,
         backend: str | None = None,
     ) -> str:
-        """Each step as mathematics, with its lines of the spec, its backend, and why each faster one declines."""
+        """Each step as mathematics, with its lines of the spec, its backend, and why each faster one declines.
+
+        The arguments are those of `fit`, but nothing is solved, and a `variables` line can stand in for the data.
+        """
         from posdsl.fit.explanation import explain
 
         with self._located():
@@ -130,7 +174,21 @@ class Model:
         h: Any = None,
         tol: float = 1e-5,
     ) -> Verification:
-        """Judge an estimate from any solver: K, J with `h`, a table, or a result. `kind` may be Sigma or Lambda."""
+        """Judge whether an estimate from any solver is the optimum.
+
+        Parameters
+        ----------
+        estimate : K, J or a table of probabilities, as an array, a DataFrame or a path; a dict by group; or a result.
+        data, covariance, n, params : see `Model`.
+        kind : which matrix it is, if not K: "Sigma", "Lambda" or "Gamma".
+        h : the fields that go with J.
+        tol : the largest residual that passes.
+
+        Returns
+        -------
+        Verification : a certificate, true if it `passed`. It prints how far off the estimate is, and any other
+        conventions under which it would be optimal.
+        """
         from posdsl.verifying.verify import verify
 
         with self._located():
@@ -140,7 +198,10 @@ class Model:
     def crosscheck(
         self, data: Any = None, *, covariance: Any = None, n: float | None = None, params: Params = None
     ) -> Crosscheck:
-        """Run every backend that accepts each step, and compare their estimates."""
+        """Run every backend that accepts each step, and compare their estimates.
+
+        The arguments are those of `Model`. The answer is true if they `agreed`, and its `runs` have the details.
+        """
         from posdsl.verifying.crosscheck import crosscheck
 
         with self._located():
@@ -159,7 +220,21 @@ class Model:
         jobs: int = 1,
         scheduler: str | None = None,
     ) -> Bootstrap:
-        """Intervals and inclusion frequencies for the edges. The answer does not depend on the number of workers."""
+        """Fit the spec again to resampled rows, for percentile intervals and inclusion frequencies of the edges.
+
+        Parameters
+        ----------
+        data, covariance, n, params : see `Model`.
+        resamples : how many fits.
+        level : the coverage of the intervals.
+        seed : it alone decides the resamples, so the answer does not depend on the workers.
+        jobs : the number of worker processes.
+        scheduler : the address of a Dask scheduler, to use its workers instead.
+
+        Returns
+        -------
+        Bootstrap : its `edges` are a DataFrame, with a row for each edge that any fit had.
+        """
         from posdsl.inference.bootstrap import bootstrap
         from posdsl.inference.workers import Workers
 

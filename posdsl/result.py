@@ -74,7 +74,12 @@ def _array(name: str, doc: str) -> Any:
 
 
 class Result:
-    """A certified estimate, from `Model.fit` or `Result.load`. With groups, K and Sigma are dicts by group."""
+    """A certified estimate, from `Model.fit` or `Result.load`. It prints as a summary.
+
+    Arrays come as pandas objects that are labelled by the variables, and with groups as dicts of those by group. One
+    that the family does not have raises AttributeError. A key that only some specs give, such as `rank`, is None
+    for the others.
+    """
 
     def __init__(self, record: dict[str, Any]) -> None:
         self._record = record
@@ -113,6 +118,7 @@ class Result:
 
     @cached_property
     def certificate(self) -> Certificate:
+        """The conditions that were checked, with their residuals, and the proven bounds."""
         return as_certificate(self._record["certificate"])
 
     @cached_property

@@ -11,10 +11,12 @@ In expected output a line `...` stands for any lines. Spacing, rounding-level re
 """
 
 import contextlib
+import doctest
 import io
 import re
 import shlex
 import shutil
+import sys
 import textwrap
 from pathlib import Path
 from typing import NamedTuple
@@ -195,3 +197,16 @@ def test_the_reference_names_every_command_and_flag(cli):
 )
 def test_output_may_differ_only_in_noise(shown, printed, expected):
     assert matches(shown, printed) is expected
+
+
+def test_every_public_name_is_in_the_api_page_and_has_a_docstring():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert [name for name in posdsl.__all__ if name not in page] == []
+    public = [getattr(posdsl, name) for name in posdsl.__all__ if name != "__version__"]
+    members = [getattr(each, name) for each in (posdsl.Model, posdsl.Result) for name in vars(each) if name[0] != "_"]
+    assert [each for each in [*public, *members] if not each.__doc__] == []
+
+
+def test_the_examples_in_the_docstrings():
+    outcome = doctest.testmod(sys.modules[posdsl.Model.__module__])
+    assert outcome.attempted and not outcome.failed
