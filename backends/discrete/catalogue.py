@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from posdsl.backends.convex.catalogue import cvxpy
 from posdsl.compiler import limits
-from posdsl.compiler.families.discrete.family import discrete
+from posdsl.compiler.families.discrete.space import discrete
+from posdsl.compiler.families.discrete.sums import cliques_for
 from posdsl.compiler.families.ising.elimination import eliminate, moving, step_graph
-from posdsl.compiler.families.table.space import TableSpace
+from posdsl.compiler.families.table.imsets import count_elementary, is_all_mtp2
+from posdsl.compiler.families.table.space import tabular
 from posdsl.compiler.families.table.support import generators
 from posdsl.compiler.forms.plan import PENALTY, Step
 from posdsl.compiler.forms.spaces import CANONICAL
@@ -14,11 +16,15 @@ from posdsl.compiler.passes.patterns import FEATURES
 from posdsl.compiler.passes.routing import BuiltIn, Refusal, first_feature, too_many
 
 _FIRST_ONLY = Refusal("it fits a table's first step only")
+_FEW_CELLS = 1_024  # up to which the interior point method is the quicker on full MTP2
+_MOST_IMSET_ENTRIES = 2**24  # imsets times free terms
 
 
 def _ising_ips(step: Step) -> Refusal | None:
     if refusal := first_feature(step) if step.side == CANONICAL else first_feature(step, "bounds"):
         return refusal
+    if step.escape is not None:
+        return Refusal("the estimate is on the boundary")
     if eliminate(step.space.d, step_graph(step)):
         return None
     most = limits.MOST_CLIQUE
@@ -26,8 +32,7 @@ def _ising_ips(step: Step) -> Refusal | None:
 
 
 def _table_ips(step: Step) -> Refusal | None:
-    space, terms = step.space, step.terms
-    assert isinstance(space, TableSpace)
+    space, terms = tabular(step.space), step.terms
     if refusal := first_feature(step) if step.side == CANONICAL else _FIRST_ONLY:
         return refusal
     is_hierarchical = not terms.penalised and terms.linear and generators(space, terms) is not None
@@ -37,7 +42,7 @@ def _table_ips(step: Step) -> Refusal | None:
 def _no_tilt(step: Step) -> Refusal | None:
     general = step.terms.general
     if step.side == CANONICAL:
-        return first_feature(step, "ties")
+        return first_feature(step, "ties", "bounds")
     if general and general.blocks:
         return Refusal(FEATURES["general"], general.spans[general.blocks[0].owners[0]])
     return first_feature(step) if general and len(general.unknowns) else None
@@ -53,8 +58,35 @@ def _too_many_entries(terms: int, step: Step) -> Refusal | None:
 
 def _table_newton(step: Step) -> Refusal | None:
     moved = int(moving(step.terms, step.side).sum())
-    refusal = _no_tilt(step) or too_many(moved, "free terms", limits.MOST_DENSE_CELLS)
-    return refusal or (None if max(discrete(step.space).shape) == 2 else _too_many_entries(moved, step))
+    return _no_tilt(step) or _too_many_terms(moved, step)
+
+
+def _too_many_terms(count: int, step: Step) -> Refusal | None:
+    """For a Hessian in the free terms."""
+    if refusal := too_many(count, "free terms", limits.MOST_DENSE_CELLS):
+        return refusal
+    return None if max(discrete(step.space).shape) == 2 or cliques_for(step) else _too_many_entries(count, step)
+
+
+def _ising_newton(step: Step) -> Refusal | None:
+    refusal = _too_many_spins(step)
+    return _no_tilt(step) or (None if refusal and cliques_for(step) else refusal)
+
+
+def has_few_terms(step: Step) -> bool:
+    """Whether the interior point method should work in the free terms, and not in the cells."""
+    free = int((~step.terms.zeros).sum())
+    if not 0 < free <= step.space.size // 4 or _too_many_terms(free, step):
+        return False
+    return free * count_elementary(tabular(step.space), step.terms) <= _MOST_IMSET_ENTRIES
+
+
+def _ascent(step: Step) -> Refusal | None:
+    if refusal := first_feature(step, "supermodular") if step.side == CANONICAL else _FIRST_ONLY:
+        return refusal
+    if not is_all_mtp2(tabular(step.space), step.terms):
+        return Refusal("the model is not MTP2 on every pair, with nothing else")
+    return too_many(step.space.size, "cells", limits.MOST_MTP2_CELLS)
 
 
 def _interior(step: Step) -> Refusal | None:
@@ -63,7 +95,7 @@ def _interior(step: Step) -> Refusal | None:
     if step.terms.penalised:
         return Refusal("is a penalty", next(term.span for term in step.terms.sources if term.relation == PENALTY))
     refusal = first_feature(step, "supermodular", "ties", "bounds")
-    return refusal or too_many(step.space.size, "cells", limits.MOST_DENSE_CELLS)
+    return refusal or (None if has_few_terms(step) else too_many(step.space.size, "cells", limits.MOST_DENSE_CELLS))
 
 
 def _table_cvxpy(step: Step) -> Refusal | None:
@@ -74,18 +106,21 @@ def _table_cvxpy(step: Step) -> Refusal | None:
 def _is_narrow(step: Step) -> bool:
     """Whether ips on the junction tree will beat Newton's method on all the cells."""
     elimination = eliminate(step.space.d, step_graph(step))
+    if step.family.has_boundary:  # where ips may have to decline, once the support is known
+        return False
     return elimination is not None and step.space.d > 12 and 100 * elimination.cells < 2**step.space.d
 
 
-_NEWTON = BuiltIn("newton", "ising", "discrete.newton", lambda step: _no_tilt(step) or _too_many_spins(step))
+_NEWTON = BuiltIn("newton", "ising", "discrete.newton", _ising_newton)
 _IPS = BuiltIn("ips", "ising", "discrete.ips", _ising_ips)
 _CVXPY = cvxpy("ising", "convex.discrete", _too_many_spins)
-_TABLE = [
+_WITHOUT_MTP2 = [
     BuiltIn("ips", "table", "discrete.margins", _table_ips),
     BuiltIn("newton", "table", "discrete.newton", _table_newton),
-    BuiltIn("interior", "table", "discrete.interior", _interior),
-    cvxpy("table", "convex.discrete", _table_cvxpy),
 ]
+_INTERIOR = BuiltIn("interior", "table", "discrete.interior", _interior)
+_ASCENT = BuiltIn("ascent", "table", "discrete.ascent", _ascent)
+_TABLE_CVXPY = cvxpy("table", "convex.discrete", _table_cvxpy)
 
 
 def ising(step: Step | None) -> list[BuiltIn]:
@@ -93,4 +128,5 @@ def ising(step: Step | None) -> list[BuiltIn]:
 
 
 def table(step: Step | None) -> list[BuiltIn]:
-    return _TABLE
+    with_mtp2 = [_ASCENT, _INTERIOR] if step and step.space.size > _FEW_CELLS else [_INTERIOR, _ASCENT]
+    return [*_WITHOUT_MTP2, *with_mtp2, _TABLE_CVXPY]

@@ -19,6 +19,8 @@ from posdsl.compiler.forms.spaces import CANONICAL
 
 
 def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
+    if step.escape is not None:  # the scaling divides by the margins
+        return
     graph, (origin, lo, hi) = step_graph(step), moment_box(step)
     elimination = eliminate(step.space.d, graph)
     assert elimination is not None
@@ -36,10 +38,7 @@ def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Can
 def _junction_tree(elimination: Elimination, graph: Array) -> Tree:
     """A clique that a child of it contains is merged into that child. An empty clique, the last, joins the roots."""
     cliques, d = [*elimination.cliques, ()], len(elimination.cliques)
-    home = list(range(d + 1))
-    for c, parent in enumerate(elimination.parents):
-        if parent >= 0 and home[parent] == parent and len(cliques[parent]) == len(cliques[c]) - 1:
-            home[parent] = home[c]
+    home = [*elimination.homes, d]
     children: dict[int, list[int]] = {c: [] for c in home}
     for c, parent in enumerate(elimination.parents):
         if home[c] != home[parent]:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from posdsl.compiler.builtins.estimators import declare_estimator
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.registry import builtin
-from posdsl.compiler.language.values import Symbol
+from posdsl.compiler.language.values import Constraints, Symbol
 
 
 @builtin(families=("ising",))
@@ -30,3 +31,9 @@ def mu(context: Context) -> Symbol:
 def Xi(context: Context) -> Symbol:
     """The second moments of an Ising model, on the mean side."""
     return Symbol("Xi", MEAN)
+
+
+@builtin(families=("ising",))
+def closure(context: Context) -> Constraints:
+    """Where the sample lacks patterns, return the estimate on the boundary, with some parameters infinite."""
+    return declare_estimator(context, "closure")

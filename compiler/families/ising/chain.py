@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from posdsl.compiler.families.discrete.contrasts import to_moments
-from posdsl.compiler.families.ising.elimination import Elimination
+from posdsl.compiler.families.ising.elimination import Elimination, eliminate
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
+from posdsl.grammar.diagnostics import DataError
 
 SPINS = np.array([-1.0, 1.0])
+LEVEL = 1e-9  # energies of a ray that are this close are equal
 
 
 def fields(weights: Array) -> Array:
@@ -32,7 +34,8 @@ def single_terms(count: int) -> Array:
 class Chain:
     """An Ising distribution as a product of conditionals.
 
-    For each clique, `logits` is half the log-odds of its first variable, on the cells of the others.
+    For each clique, `logits` is half the log-odds of its first variable, on the cells of the others. On the boundary it
+    may be infinite.
     """
 
     elimination: Elimination
@@ -134,19 +137,48 @@ class Chain:
         return rows.T
 
 
-def factorise(theta: Array, elimination: Elimination) -> Chain:
-    """Sum out each variable in turn. theta must be zero on the pairs that share no clique."""
+def _eliminated(
+    theta: Array, elimination: Elimination, combine: Callable[[Array, Array], Array], allowed: list[Array] | None = None
+) -> Iterator[tuple[Array, float]]:
+    """Each clique's energy, with its messages received, and the constant taken off the message that it sends."""
     cliques, d = elimination.cliques, len(elimination.cliques)
     received: dict[int, Array] = {}
-    logits, log_partition = [], 0.0
     for c, (clique, parent) in enumerate(zip(cliques, elimination.parents, strict=True)):
         energy = SPINS[:, None] * fields(theta[packing.position(clique[0], np.array(clique), d)])
         if c in received:
             energy += np.broadcast_to(received.pop(c), (2,) * len(clique)).reshape(2, -1)
-        logits.append((energy[1] - energy[0]) / 2)
-        message = np.logaddexp(energy[0], energy[1])
-        log_partition += (top := message.max())
+        if allowed:
+            energy[~allowed[c]] = -np.inf
+        message = combine(energy[0], energy[1])
+        yield energy, (top := message.max())
         if parent >= 0:
             spread = (message - top).reshape([2 if v in clique else 1 for v in cliques[parent]])
             received[parent] = received[parent] + spread if parent in received else spread
+
+
+def highest(direction: Array, elimination: Elimination) -> tuple[float, list[Array]]:
+    """The highest energy of any cell; and for each clique, the states of its first variable that lead there."""
+    total, allowed = 0.0, []
+    for energy, top in _eliminated(direction, elimination, np.maximum):
+        total += top
+        allowed.append(energy >= energy.max(axis=0) - LEVEL)
+    return float(total), allowed
+
+
+def factorise(theta: Array, elimination: Elimination, ray: Array | None = None) -> Chain:
+    """Sum out each variable in turn, over the cells where the ray is highest.
+
+    theta and the ray must be zero on the pairs that share no clique.
+    """
+    logits, log_partition, allowed = [], 0.0, None if ray is None else highest(ray, elimination)[1]
+    for energy, top in _eliminated(theta, elimination, np.logaddexp, allowed):
+        logits.append((energy[1] - energy[0]) / 2)
+        log_partition += top
     return Chain(elimination, logits, float(log_partition))
+
+
+def chain_of(theta: Array, d: int, ray: Array | None = None) -> Chain:
+    """On the graph of the parameters themselves."""
+    if not (elimination := eliminate(d, np.flatnonzero(theta if ray is None else np.abs(theta) + np.abs(ray)))):
+        raise DataError("the graph of this estimate is too wide to be summed over exactly")
+    return factorise(theta, elimination, ray)

@@ -34,6 +34,15 @@ class Elimination:
         place = {clique[0]: c for c, clique in enumerate(self.cliques)}
         return [place[clique[1]] if len(clique) > 1 else -1 for clique in self.cliques]
 
+    @cached_property
+    def homes(self) -> list[int]:
+        """For each clique, the largest one that it is merged into: a child that contains it, or that child's home."""
+        homes = list(range(len(self.cliques)))
+        for c, parent in enumerate(self.parents):
+            if parent >= 0 and homes[parent] == parent and len(self.cliques[parent]) == len(self.cliques[c]) - 1:
+                homes[parent] = homes[c]
+        return homes
+
 
 def eliminate(d: int, pairs: Array) -> Elimination | None:
     """The best of a few orders for the graph of these packed positions, or None if all are past the limits."""

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,31 +15,35 @@ from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.certificate.findings import (
     Findings,
 )
-from posdsl.compiler.families.base import DISCRETE, PAIRWISE, Arrays
+from posdsl.compiler.families.base import DISCRETE, PAIRWISE, Arrays, Family
+from posdsl.compiler.families.discrete.certificate import Reference
 from posdsl.compiler.families.discrete.family import Discrete
 from posdsl.compiler.families.foreign import Check, Claim
 from posdsl.compiler.families.ising import existence
-from posdsl.compiler.families.ising.certificate import check_ising
-from posdsl.compiler.families.ising.chain import Chain, factorise
+from posdsl.compiler.families.ising.certificate import FittedChain, check_ising
+from posdsl.compiler.families.ising.chain import Chain, chain_of, highest
 from posdsl.compiler.families.ising.elimination import eliminate, step_graph
 from posdsl.compiler.families.ising.information import IsingInformation
+from posdsl.compiler.families.ising.pushing import pushed
 from posdsl.compiler.families.ising.space import IsingSpace
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Sample, Step
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Level, Space
-from posdsl.grammar.diagnostics import (
-    DataError,
-)
+from posdsl.grammar.diagnostics import CertificateError
 
 _AT_A_TIME = 2_000_000  # spins that are held as numbers
-_COLD = 1e10  # an inverse temperature at which the highest cell is all that counts
 
 
-def _chain(theta: Array, d: int) -> Chain:
-    if not (elimination := eliminate(d, np.flatnonzero(theta))):
-        raise DataError("the graph of this estimate is too wide to be summed over exactly")
-    return factorise(theta, elimination)
+@cache
+def _closed() -> Family:
+    from posdsl.compiler.families.ising.closure import ClosedIsing
+
+    return ClosedIsing()
+
+
+def _outside(step: Step) -> Array:
+    return np.setdiff1d(np.arange(step.space.size), step_graph(step), assume_unique=True)
 
 
 class Ising(Discrete):
@@ -56,6 +62,15 @@ class Ising(Discrete):
     array_ranks: Mapping[str, int] = {"h": 1, "J": 2, "mu": 1, "Xi": 2}
     claim_kinds = ("J",)
     claim_layout = "couplings"
+
+    def variants(self) -> Sequence[Family]:
+        return (_closed(),)
+
+    def stated(self, states: Callable[[str], bool]) -> Family:
+        return _closed() if states("closure") else self
+
+    def stored(self, content: Mapping[str, Any]) -> Family:
+        return _closed() if "ray" in content["estimate"] else self
 
     def check_size(self, d: int, groups: int, levels: Sequence[Sequence[Level]]) -> None:
         limits.check_variables(d, limits.MOST_SPINS)
@@ -85,7 +100,7 @@ class Ising(Discrete):
         return IsingSpace(sample.variables, sample.levels, family=self)
 
     def prepare(self, step: Step) -> Step:
-        existence.check_ising(step)
+        (existence.check_first if step.side == CANONICAL else existence.check_second)(step)
         return step
 
     def check(self, step: Step, candidate: Candidate, tolerance: float) -> Findings:
@@ -93,7 +108,16 @@ class Ising(Discrete):
 
     def highest_energy(self, step: Step, direction: Array) -> float:
         elimination = eliminate(step.space.d, step_graph(step))
-        return factorise(_COLD * direction, elimination).log_partition / _COLD if elimination else np.inf
+        return highest(direction, elimination)[0] if elimination and not direction[_outside(step)].any() else np.inf
+
+    def diagnose(self, step: Step, attempt: Candidate) -> None:
+        super().diagnose(step, attempt)
+        if step.side == CANONICAL:
+            existence.check_faces(step)
+
+    def tidy(self, step: Step, x: Array, within: float) -> Array:
+        x = super().tidy(step, x, within)
+        return super().tidy(step, pushed(step, x), within) if step.side == CANONICAL else x
 
     def adopt(
         self, space: Space, other: Estimate, member: Callable[[float], Array], order: list[int]
@@ -103,15 +127,18 @@ class Ising(Discrete):
         return packing.pack(packing.unpack(member(1.0), space.d)[np.ix_(order, order)]), 0.0
 
     def arrays(self, estimate: Estimate) -> dict[str, Any]:
-        space = estimate.step.space
-        J, Xi = packing.unpack(estimate.theta, space.d), _chain(estimate.theta, space.d).all_moments()
+        d = estimate.step.space.d
+        J, Xi = packing.unpack(estimate.theta, d), chain_of(estimate.theta, d, estimate.step.escape).all_moments()
         h, mu = J.diagonal().copy(), Xi.diagonal().copy()
         np.fill_diagonal(J, 0.0)
         np.fill_diagonal(Xi, 1.0)
         return {"h": h, "J": J, "mu": mu, "Xi": Xi}
 
     def loglik(self, estimate: Estimate, sample: Sample) -> float:
-        return float(sample.n * (estimate.theta @ packing.pack(sample.matrices[0]) - estimate.found.log_partition))
+        step, moments = estimate.step, packing.pack(sample.matrices[0])
+        if step.escape is not None and step.escape @ (step.statistic - moments) * sample.n > 1e-4:
+            return -np.inf  # another sample, with a pattern that has no probability
+        return float(sample.n * (estimate.theta @ moments - estimate.found.log_partition))
 
     def counted(self, estimate: Estimate) -> Array:
         """A field counts even where it happens to be zero, unless a constraint or a penalty holds it there."""
@@ -126,14 +153,27 @@ class Ising(Discrete):
         gradient[packing.diagonal_positions(len(means))] = -means
         return gradient
 
+    def chain(self, arrays: Arrays) -> Chain:
+        return chain_of(packing.pack(arrays["J"] + np.diag(arrays["h"])), len(arrays["h"]))
+
     def draw(self, arrays: Arrays, n: int, generator: np.random.Generator) -> Array:
-        return _chain(packing.pack(arrays["J"] + np.diag(arrays["h"])), len(arrays["h"])).draw(n, generator)
+        return self.chain(arrays).draw(n, generator)
 
     def coding(self, levels: Sequence[Level]) -> str:
         return f"{levels[0]} is -1, {levels[1]} is +1"
 
     def strengths(self, arrays: Arrays, ends: Callable[[], Array]) -> Array:
         return arrays["J"]
+
+    def from_foreign(self, step: Step, x: Array, ours: Callable[[], Estimate], tolerance: float) -> Candidate:
+        """On the boundary, finite parameters lose what they give to the cells outside the support."""
+        with suppress(CertificateError):
+            if (own := ours()).passed:
+                lost = 0.0
+                if step.escape is not None:
+                    lost = FittedChain(replace(step, escape=None), x).log_partition - FittedChain(step, x).log_partition
+                return replace(own.candidate, x=x, iterations=0, state=Reference(own, max(lost, 0.0)))
+        return Candidate(x)
 
     def judge(self, step: Step, claim: Claim, check: Check) -> Findings:
         return check(packing.pack(claim.arrays[0]))

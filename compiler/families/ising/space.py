@@ -8,7 +8,10 @@ from typing import ClassVar
 
 import numpy as np
 
+from posdsl.compiler.families.discrete.contrasts import to_cells
 from posdsl.compiler.families.discrete.space import DiscreteSpace
+from posdsl.compiler.families.ising.chain import LEVEL, highest
+from posdsl.compiler.families.ising.elimination import Elimination
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
@@ -30,6 +33,23 @@ class IsingSpace(DiscreteSpace):
     def terms(self) -> Array:
         bits = 1 << np.arange(self.d)[::-1]
         return packing.pack(bits[:, None] | bits)
+
+    def degrees(self, coordinates: Array) -> Array:
+        degrees = np.zeros((len(coordinates), self.d), dtype=np.int8)
+        degrees[np.arange(len(coordinates)), np.array(self.ends(coordinates))] = 1
+        return degrees
+
+    def pairs_within(self, coordinates: Array) -> Array:
+        return coordinates
+
+    def support(self, escape: Array) -> Array:
+        terms = np.zeros(self.cells)
+        terms[self.terms] = escape
+        energy = to_cells(terms, self.shape)
+        return energy >= energy.max() - LEVEL
+
+    def allowed(self, escape: Array, elimination: Elimination) -> list[Array]:
+        return highest(escape, elimination)[1]
 
     def terms_within(self, members: tuple[int, ...]) -> Array:
         self.check_members(members)

@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
-from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,21 +19,25 @@ from posdsl.compiler.certificate.findings import (
     Findings,
 )
 from posdsl.compiler.families.base import DISCRETE, Arrays
-from posdsl.compiler.families.discrete.contrasts import distribution, products, to_cells, to_moments
+from posdsl.compiler.families.discrete.certificate import Reference
+from posdsl.compiler.families.discrete.contrasts import distribution, to_cells, to_moments
 from posdsl.compiler.families.discrete.family import Discrete
+from posdsl.compiler.families.discrete.infeasibility import emptied_cells
+from posdsl.compiler.families.discrete.rows import linear_rows
 from posdsl.compiler.families.foreign import Check, Claim
-from posdsl.compiler.families.table.certificate import check_table, imset_feasibility
-from posdsl.compiler.families.table.imsets import elementary
+from posdsl.compiler.families.table.certificate import check_table, record_imsets
+from posdsl.compiler.families.table.dimension import FLAT, among_terms, on_lattice
+from posdsl.compiler.families.table.imsets import count_elementary, elementary
 from posdsl.compiler.families.table.information import TableInformation
-from posdsl.compiler.families.table.space import TableSpace
+from posdsl.compiler.families.table.space import TableSpace, tabular
 from posdsl.compiler.families.table.support import find_escape, margin
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.general import Multipliers
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Sample, Step, Supermodular, Term, Terms
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Level, Space
 from posdsl.compiler.language.values import Constraints, EntrySet
-from posdsl.compiler.passes.snapping import tie_labels
 from posdsl.grammar.diagnostics import (
     SpecError,
 )
@@ -43,14 +46,8 @@ if TYPE_CHECKING:
     from posdsl.compiler.language.context import Context
 
 
-_EMPTY = 3e-6  # a probability that may be only a solver on its way to zero
-_FLAT = 1e-5  # a log odds ratio that counts as zero: an inequality that only just binds is met to about this
-_MOST_COUNTED = 2**14  # cells, up to which `explain` counts the imsets
-
-
-def _table(space: Space) -> TableSpace:
-    assert isinstance(space, TableSpace)
-    return space
+_NOISE = 1e-7  # of the largest weight of an imset: what a solver leaves on the others
+_NOTHING = 1e-2  # of the tolerance: a probability that has no meaningful logarithm
 
 
 def _log_odds_ratio(p: Array) -> float:
@@ -99,7 +96,7 @@ class _Table(Discrete):
         return graphs.to_correlation(np.atleast_2d(np.cov(scores, aweights=sample.table[seen], ddof=0)))
 
     def statistic(self, step: Step) -> Array:
-        return to_moments(step.sample.table, _table(step.space).shape)
+        return to_moments(step.sample.table, tabular(step.space).shape)
 
     def space(self, sample: Sample) -> Space:
         return TableSpace(sample.variables, sample.levels, family=self)
@@ -122,42 +119,47 @@ class _Table(Discrete):
     def rules(self, step: Step) -> list[str]:
         if not step.terms.supermodular:
             return []
-        rule, space = "log p(x) + log p(x + e_i + e_j) >= log p(x + e_i) + log p(x + e_j)", _table(step.space)
-        if space.cells <= _MOST_COUNTED:
-            rule += f": {len(elementary(space, step.terms).signs):,} elementary imsets"
-        return [rule]
+        rule, space = "log p(x) + log p(x + e_i + e_j) >= log p(x + e_i) + log p(x + e_j)", tabular(step.space)
+        return [f"{rule}: {count_elementary(space, step.terms):,} elementary imsets"]
 
     def prepare(self, step: Step) -> Step:
-        if step.side != CANONICAL:
+        if step.side == CANONICAL:
+            return replace(step, escape=find_escape(tabular(step.space), step.terms, step.sample.table))
+        if (emptied := emptied_cells(step, may_empty=True)) is None:
             return step
-        return replace(step, escape=find_escape(_table(step.space), step.terms, step.sample.table))
+        return replace(step, escape=linear_rows(step).spread(emptied) + (0.0 if step.escape is None else step.escape))
 
     def check(self, step: Step, candidate: Candidate, tolerance: float) -> Findings:
         return check_table(step, candidate, tolerance)
 
     def highest_energy(self, step: Step, direction: Array) -> float:
-        space = _table(step.space)
+        space = tabular(step.space)
         energy = to_cells(direction, space.shape)
+        if step.side != CANONICAL:
+            return float(energy.max() if step.support is None else energy[step.support].max())
         breaks = step.terms.supermodular and (elementary(space, step.terms).matrix @ energy).min(initial=0.0) < -1e-9
         return np.inf if breaks else float(energy.max())
 
-    def narrowed(self, first: Estimate, second: Estimate) -> Step | None:
-        before, after = first.found.dual, second.found.dual
-        emptied = (after < _EMPTY) & (after < 1e-3 * before)
-        return replace(second.step, escape=1.0 * (emptied | (before == 0))) if emptied.any() else None
+    def as_general(self, step: Step, witness: Candidate) -> tuple[Terms, Multipliers | None]:
+        if witness.imsets is None:
+            return super().as_general(step, witness)
+        rows = np.flatnonzero(witness.imsets > _NOISE * witness.imsets.max())
+        own = witness.multipliers or Multipliers(np.empty(0))
+        terms = elementary(tabular(step.space), step.terms).among_general(step.terms, rows)
+        return terms, replace(own, rows=np.append(own.rows, witness.imsets[rows]))
 
     def conclude(self, estimate: Estimate) -> Estimate:
-        step = estimate.step
-        if step.kept and step.kept.supermodular:
-            imset_feasibility(estimate.found, KEPT, _table(step.space), step.kept, estimate.candidate.x)
+        space, kept = tabular(estimate.step.space), estimate.step.kept
+        if kept and kept.supermodular:
+            record_imsets(estimate.found, KEPT, space, kept, elementary(space, kept).values(estimate.candidate.x))
         return super().conclude(estimate)
 
     def distance(self, step: Step, first: Candidate, second: Candidate) -> float:
-        p, q = (distribution(candidate.x, _table(step.space).shape, step.support)[0] for candidate in (first, second))
+        p, q = (distribution(candidate.x, tabular(step.space).shape, step.support)[0] for candidate in (first, second))
         return float(np.abs(p - q).sum() / 2)
 
     def arrays(self, estimate: Estimate) -> dict[str, Any]:
-        return {"levels": _table(estimate.step.space).levels, "p": estimate.found.dual}
+        return {"levels": tabular(estimate.step.space).levels, "p": estimate.found.dual}
 
     def loglik(self, estimate: Estimate, sample: Sample) -> float:
         seen = sample.table > 0
@@ -166,11 +168,14 @@ class _Table(Discrete):
 
     def edges(self, estimate: Estimate) -> Array:
         """The pairs that are dependent given the rest."""
-        p, found = estimate.found.dual.reshape(_table(estimate.step.space).shape), []
-        for i, j in combinations(range(p.ndim), 2):
+        step, space = estimate.step, tabular(estimate.step.space)
+        p, found = estimate.found.dual.reshape(space.shape), []
+        terms = (estimate.theta != 0) | (~estimate.terms.zeros if step.side == CANONICAL else step.support is not None)
+        ends = np.array(packing.ends(space.pairs_within(np.flatnonzero(terms)), space.d))
+        for i, j in ends[:, ends[0] < ends[1]].T.tolist():
             rows, columns = p.sum(axis=j, keepdims=True), p.sum(axis=i, keepdims=True)
             expected = rows * columns
-            if (np.abs(p * rows.sum(axis=i, keepdims=True) - expected) > _FLAT * expected).any():
+            if (np.abs(p * rows.sum(axis=i, keepdims=True) - expected) > FLAT * expected).any():
                 found.append((i, j))
         return np.array(found, dtype=np.int64).reshape(-1, 2).T
 
@@ -179,27 +184,15 @@ class _Table(Discrete):
         return (estimate.theta != 0) | (below == above)
 
     def dimension(self, estimate: Estimate) -> int:
-        """That of the face of the model on which the estimate lies, within the cells that have probability."""
-        space, terms, support = _table(estimate.step.space), estimate.terms, estimate.step.support
-        free = np.flatnonzero(self.counted(estimate))
-        if (support is None and not terms.supermodular) or len(free) > limits.MOST_DENSE_CELLS:
-            return min(super().dimension(estimate), space.cells if support is None else int(support.sum()) - 1)
-        labels = tie_labels(terms, estimate.theta)
-        basis = np.eye(len(free)) if labels is None else 1.0 * (labels[free, None] == np.unique(labels[free]))
-        if terms.supermodular:
-            D = elementary(space, terms).matrix
-            D = D[np.flatnonzero(D @ to_cells(estimate.theta, space.shape) < _FLAT)]
-            gram = to_moments(to_moments((D.T @ D).toarray(), space.shape).T, space.shape)[np.ix_(free, free)]
-            values, vectors = np.linalg.eigh(basis.T @ gram @ basis / space.cells)
-            basis = basis @ vectors[:, values < 1e-8]
-        if support is None or not basis.size:
-            return basis.shape[1]
-        means = to_moments(support / support.sum(), space.shape)[free]
-        covariance = products(support / support.sum(), free, space.shape) - np.outer(means, means)
-        return int((np.linalg.eigvalsh(basis.T @ covariance @ basis) > 1e-9).sum())
+        if (found := on_lattice(estimate)) is not None:
+            return found
+        support, free = estimate.step.support, np.flatnonzero(self.counted(estimate))
+        if (support is None and not estimate.terms.supermodular) or len(free) > limits.MOST_DENSE_CELLS:
+            return min(super().dimension(estimate), len(estimate.theta) if support is None else int(support.sum()) - 1)
+        return among_terms(estimate, free)
 
     def null_gradient(self, step: Step) -> Array:
-        space = _table(step.space)
+        space = tabular(step.space)
         margins = [margin(step.sample.table.reshape(space.shape), (v,)) for v in range(space.d)]
         return to_moments(reduce(np.multiply, margins).ravel(), space.shape) - step.statistic
 
@@ -241,7 +234,7 @@ class _Table(Discrete):
         features = frozenset(step.terms.features)
         if any(slopes[1:].any() for slopes in step.terms.slopes()):
             features |= {"bounds"}
-        return step.sample.table.reshape(_table(step.space).shape), np.empty(0), np.empty(0), features
+        return step.sample.table.reshape(tabular(step.space).shape), np.empty(0), np.empty(0), features
 
     def from_plugin(self, space: Space, X: Array) -> Array:
         return X.ravel()
@@ -250,17 +243,20 @@ class _Table(Discrete):
         return True
 
     def from_foreign(self, step: Step, x: Array, ours: Callable[[], Estimate], tolerance: float) -> Candidate:
-        """x holds probabilities. One that is next to nothing has no meaningful logarithm, so it takes ours."""
-        space, own = _table(step.space), ours()
+        """x holds probabilities. A cell without observations, which both x and our estimate leave all but empty,
+        needs a logarithm as a witness, and borrows ours. What that moves is added to the gap.
+        """
+        space, own = tabular(step.space), ours()
         energy, p = to_cells(own.candidate.x, space.shape) - own.found.log_partition, own.found.dual
-        negligible = (p == 0) | (np.abs(x - p) <= tolerance * 1e-2)
-        energy[~negligible] = np.log(np.maximum(x[~negligible], 1e-300))
+        borrowed = (p == 0) | ((step.sample.table == 0) & (np.maximum(x, p) <= _NOTHING * tolerance))
+        energy[~borrowed] = np.log(np.maximum(x[~borrowed], 1e-300))
         theta = to_moments(energy, space.shape) / space.cells
         theta[0] = 0.0
-        return replace(own.candidate, x=theta, iterations=0)
+        reference = Reference(own, 2 * float(np.abs(x - p)[borrowed].sum())) if own.passed else None
+        return replace(own.candidate, x=theta, iterations=0, state=reference)
 
     def judge(self, step: Step, claim: Claim, check: Check) -> Findings:
-        space, p = _table(step.space), claim.arrays[0]
+        space, p = tabular(step.space), claim.arrays[0]
         if abs(p.sum() / step.sample.n - 1) < 0.1 < abs(p.sum() - 1):  # fitted counts
             p = p / step.sample.n
         found = check(p)
@@ -272,7 +268,7 @@ class _Table(Discrete):
         return found
 
     def other_claims(self, space: Space, claim: Claim) -> Iterator[tuple[str, Claim]]:
-        p = claim.arrays[0].reshape(_table(space).shape[::-1]).T.ravel()
+        p = claim.arrays[0].reshape(tabular(space).shape[::-1]).T.ravel()
         yield "the first variable changing fastest", replace(claim, arrays=(p,))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from posdsl.compiler.families.discrete.contrasts import holding
 from posdsl.compiler.families.discrete.space import DiscreteSpace
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.spaces import CANONICAL, MEAN
+from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Space
 from posdsl.grammar.diagnostics import (
     spell,
 )
@@ -39,3 +39,8 @@ class TableSpace(DiscreteSpace):
 
     def entry(self, side: str, k: int) -> str:
         return f"{'interaction' if side == CANONICAL else 'moment'}({', '.join(map(spell, self.members(k)))})"
+
+
+def tabular(space: Space) -> TableSpace:
+    assert isinstance(space, TableSpace)
+    return space

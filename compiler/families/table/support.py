@@ -14,11 +14,12 @@ from scipy import sparse
 
 from posdsl.compiler import limits
 from posdsl.compiler.families.discrete.contrasts import design, scopes, to_moments
+from posdsl.compiler.families.discrete.directions import free_directions
 from posdsl.compiler.families.table.imsets import elementary
 from posdsl.compiler.families.table.space import TableSpace
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Terms, far_slopes
+from posdsl.compiler.forms.plan import Terms
 from posdsl.compiler.passes.recession import far_cost
 
 
@@ -71,19 +72,18 @@ def find_escape(space: TableSpace, terms: Terms, table: Array) -> Array | None:
         for candidate in _implications(space, terms, counts):
             if escape_fault(space, terms, np.broadcast_to(candidate, space.shape).ravel()) <= 1e-9:
                 escape += candidate
-        signed = elementary(space, terms)
-        complete = sets is not None and len(sets) == 1 and _is_total_order(space, signed.pairs, signed.signs)
+        complete = sets is not None and _is_lattice(space, terms)
     flat = escape.ravel()
     if not complete and space.cells <= limits.MOST_DENSE_CELLS and ((flat == 0) & (table == 0)).any():
         flat = flat + _by_linear_program(space, terms, np.flatnonzero(table == 0), flat == 0)
     return flat if flat.any() else None
 
 
-def _is_total_order(space: TableSpace, pairs: Array, signs: Array) -> bool:
-    """Whether every pair is supermodular once some variables are flipped."""
-    matrix, (i, j) = np.eye(space.d), packing.ends(pairs, space.d)
-    matrix[i, j] = matrix[j, i] = signs
-    return bool((matrix == np.outer(matrix[0], matrix[0])).all() and matrix.all())
+def _is_lattice(space: TableSpace, terms: Terms) -> bool:
+    """Whether every pair with a free term is supermodular once some variables are flipped (Theorems 4.1 and 4.8)."""
+    imsets, joined = elementary(space, terms), space.pairs_within(np.flatnonzero(~terms.zeros))
+    unruled = np.setdiff1d(joined, np.append(imsets.signed_pairs[0], packing.diagonal_positions(space.d)))
+    return not len(unruled) and imsets.flips() is not None
 
 
 def _implications(space: TableSpace, terms: Terms, counts: Array) -> Iterator[Array]:
@@ -91,8 +91,7 @@ def _implications(space: TableSpace, terms: Terms, counts: Array) -> Iterator[Ar
     for v in range(space.d):
         if (unseen := margin(counts, (v,)) == 0).any():
             yield unseen.astype(float)
-    signed = {(int(k), s) for rule in terms.supermodular for k, s in zip(rule.pairs, rule.signs, strict=True)}
-    for k, sign in sorted(signed):
+    for k, sign in zip(*elementary(space, terms).signed_pairs, strict=True):
         i, j = map(int, packing.ends(k, space.d))
         both = margin(counts, (i, j))
         both = both if sign > 0 else np.flip(both, j)
@@ -102,22 +101,6 @@ def _implications(space: TableSpace, terms: Terms, counts: Array) -> Iterator[Ar
             found += np.flip(np.flip(empty.cumsum(high), low).cumsum(low), low)
         if found.any():
             yield found if sign > 0 else np.flip(found, j)
-
-
-def _free_directions(space: TableSpace, terms: Terms) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Rows E and G such that theta can fall along e for ever, at no cost, if E e = 0 and G e <= 0."""
-    classes, unit = terms.merged, sparse.eye_array(space.size, format="csr")
-    no_fall, no_rise = (slopes[classes.labels] != 0 for slopes in far_slopes(*classes.box))
-    no_fall[0] = no_rise[0] = False  # the constant only normalises
-    leaders, fused = classes.first[classes.labels], classes.first[classes.fused]
-    tied = np.flatnonzero(leaders != np.arange(space.size))
-    E = [unit[np.flatnonzero(no_fall & no_rise)], unit[tied] - unit[leaders[tied]], unit[fused[0]] - unit[fused[1]]]
-    G = [unit[np.flatnonzero(no_fall & ~no_rise)], -unit[np.flatnonzero(no_rise & ~no_fall)]]
-    if general := terms.general:  # whatever a general term reads is held still, unless it is a plain inequality
-        is_plain = ~general.equal & (np.diff(general.A[:, space.size :].indptr) == 0)
-        E += [general.A[~is_plain][:, : space.size], *(block.matrix[:, : space.size] for block in general.blocks)]
-        G.append(-general.A[is_plain][:, : space.size])
-    return sparse.vstack(E).tocsr(), sparse.vstack(G).tocsr()
 
 
 def _by_linear_program(space: TableSpace, terms: Terms, empty: Array, undecided: Array) -> Array:
@@ -135,7 +118,7 @@ def _by_linear_program(space: TableSpace, terms: Terms, empty: Array, undecided:
         used = np.unique(matrix.indices)
         return matrix[:, used] @ design(used, space.shape)[empty].T
 
-    E, G = map(on_empty, _free_directions(space, terms))
+    E, G = map(on_empty, free_directions(space, terms))
     basis = sparse.eye_array(len(empty), format="csr")
     if len(E):
         values, vectors = np.linalg.eigh(E.T @ E)
