@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from posdsl.backends.discrete import catalogue as discrete
 from posdsl.backends.gaussian import catalogue as gaussian
+from posdsl.backends.pseudo.catalogue import pseudo
 from posdsl.backends.sparse import catalogue as sparse
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.passes.routing import BuiltIn
@@ -17,6 +18,7 @@ BY_KIND: dict[str, Callable[[Step | None], list[BuiltIn]]] = {
     "directed": gaussian.directed,
     "ising": discrete.ising,
     "table": discrete.table,
+    "pseudo": pseudo,
 }
 
 

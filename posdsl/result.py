@@ -109,8 +109,8 @@ class Result:
     L: pandas.DataFrame = _array("L", "Under `latent`, what the hidden variables take from K.")
     Lambda: pandas.DataFrame = _array("Lambda", "Regression coefficients, with a row for each child.")
     order: list[str] = _array("order", "The ordering of a directed model.")
-    h: pandas.Series = _array("h", "The fields of an Ising model.")
-    J: pandas.DataFrame = _array("J", "The couplings of an Ising model.")
+    h: pandas.Series = _array("h", "The fields of an Ising model, or a row of thresholds for each ordinal item.")
+    J: pandas.DataFrame = _array("J", "The couplings of an Ising model or an ordinal field.")
     mu: pandas.Series = _array("mu", "The means of an Ising model.")
     Xi: pandas.DataFrame = _array("Xi", "The second moments of an Ising model.")
     p: pandas.Series = _array("p", "The probability of each cell of a table, indexed by the levels.")
@@ -150,13 +150,13 @@ class Result:
         values, names = estimate[name], self.variables
         if name == "p":
             return pd.Series(values, pd.MultiIndex.from_product(estimate["levels"], names=names), name="p", copy=True)
-        if isinstance(values, dict):
-            return {group: pd.DataFrame(matrix, names, names, copy=True) for group, matrix in values.items()}
-        return (
-            pd.DataFrame(values, names, names, copy=True)
-            if values.ndim == 2
-            else pd.Series(values, names, name=name, copy=True)
-        )
+
+        def framed(array: Any) -> Any:
+            if array.ndim == 1:
+                return pd.Series(array, names, name=name, copy=True)
+            return pd.DataFrame(array, names, None if name == "h" else names, copy=True)
+
+        return {group: framed(own) for group, own in values.items()} if isinstance(values, dict) else framed(values)
 
     @property
     def unknowns(self) -> dict[str, Any]:
@@ -185,7 +185,10 @@ class Result:
         return interval_table(self._content)
 
     def simulate(self, n: int | None = None, *, seed: int | None = None) -> pandas.DataFrame:
-        """Exact draws from the fitted model: as many as the sample had, unless n says otherwise."""
+        """Draws from the fitted model: as many as the sample had, unless n says otherwise.
+
+        They are exact, unless the frame's `attrs["method"]` says how they were made.
+        """
         from posdsl.results.simulation import simulate
 
         return simulate(self._content, n, seed)

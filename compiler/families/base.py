@@ -47,6 +47,7 @@ class Family(ABC):
     kind: str  # of its steps, by which the backends are listed
     traits: frozenset[str]
     builtins: tuple[str, ...] = ()  # the modules with the names that only this family has
+    remedies: Mapping[str, str] = {}  # for a trait that only a variant has: how a spec gets that variant
 
     def __str__(self) -> str:
         return self.name
@@ -280,6 +281,8 @@ class Family(ABC):
         """A matrix with that strength for each pair."""
         raise NotImplementedError(f"the mean side of family {self.name} has no graph")
 
+    drawing = ""  # how rows are drawn, if that is not exactly
+
     @abstractmethod
     def draw(self, arrays: Arrays, n: int, generator: np.random.Generator) -> Array:
         """Rows from the fitted model: numbers, or ranks of levels."""
@@ -287,7 +290,7 @@ class Family(ABC):
     # Other solvers
 
     claim_kinds: tuple[str, ...]  # the arrays that `verify` takes, the usual one first
-    claim_layout: str  # `matrices`, `couplings` or `cells`, which `posdsl.verifying.claims` reads
+    claim_layout: str  # `matrices`, `couplings`, `thresholds` or `cells`, which `posdsl.verifying.claims` reads
     conventions: frozenset[str] = frozenset()  # `diagonal` and `statistic`, if solvers differ in them
 
     def takes_plugin(self, step: Step) -> bool:

@@ -146,6 +146,8 @@ def read_outline(program: Program, params: Mapping[str, float] | None = None) ->
     family = context.family = FAMILIES[name].stated(lambda builtin: states(program.statements, builtin))
     for keyword, trait in (("statistic", CONTINUOUS), ("groups", GROUPED)):
         if keyword in lines and not family.has(trait):
+            if remedy := family.remedies.get(trait):
+                raise SpecError(f"`{keyword}` does not apply to this model as it stands", lines[keyword].span, remedy)
             cause = f"`{keyword}` applies to family {listing(having(trait), joiner='or')} only"
             raise SpecError(cause, lines[keyword].span, "Remove this line.")
     data, statistic, groups = None, Statistic("covariance"), None

@@ -29,7 +29,7 @@ class Rows:
     def taken(self, counts: Array) -> Rows:
         """The rows with these counts in place of their own."""
         if self.values.dtype.kind != "f":
-            return Rows(self.values, counts.astype(float))
+            return Rows(self.values, counts.astype(float), self.groups)
         picks = np.repeat(np.arange(len(counts)), counts)
         return Rows(self.values[picks], None, None if self.groups is None else self.groups[picks])
 

@@ -28,23 +28,27 @@ _COUNTS = ("count", "counts", "freq", "frequency")
 
 
 def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
-    is_continuous, special = outline.family.has(CONTINUOUS), _special_column(outline, table, data)
-    columns = [name for name in table.names if name != special]
+    is_continuous = outline.family.has(CONTINUOUS)
+    counted = None if is_continuous else count_column(table, data)
+    special = _special_columns(outline, table, counted)
+    columns = [name for name in table.names if name not in special]
     orders = {} if is_continuous else {name: each.levels for name, each in declared_levels(outline, columns).items()}
     turned = _heard(identifiers.orientation(table))
     names, notes = _choose_variables(outline, table, special, orders)
-    if not is_continuous and special is None:
+    if not is_continuous and counted is None:
         notes += _heard(_counts_as_variables(names))
     largest = outline.family.sparse() if outline.groups is None else None
     check_size(replace(outline, family=largest) if largest else outline, len(names))
     if is_continuous:
-        sample, rows = _continuous_rows(outline, table, names)
+        sample, rows = Sample(names, 0), Rows(_numbers(outline, table, names))
     else:
-        sample, rows = _discrete_rows(outline, table, names, special, orders)
+        sample, rows = _discrete_rows(outline, table, names, counted, orders)
+    if outline.groups is not None:
+        sample, rows = _in_groups(outline, table, outline.groups, sample, rows)
     notes += _heard(codes.warning(_suspects(table, sample, rows, orders)))
     rows, remarks = _without_missing(table, (*names, outline.groups or ""), rows, data.missing)
     if rows.counts is not None and not rows.counts.any():
-        raise DataError("all the counts are zero", advice=f"Check the column {special}.", place=table.origin)
+        raise DataError("all the counts are zero", advice=f"Check the column {counted}.", place=table.origin)
     notes = [*table.notes, *turned, *notes, *_heard(remarks + _lone_rows(sample, rows))]
     return Dataset(outline.family, sample, table.names, outline.statistic, data.centre, notes=(*notes,)).with_rows(rows)
 
@@ -104,22 +108,25 @@ def count_column(table: Table, data: Data) -> str | None:
     return alike[0] if len(alike) == 1 else data.column
 
 
-def _special_column(outline: Outline, table: Table, data: Data) -> str | None:
-    """The column of groups or of counts."""
-    special = outline.groups if outline.family.has(CONTINUOUS) else count_column(table, data)
-    if special is not None and special not in table.names:
-        span = outline.program.span("groups" if outline.groups is not None else "data")
-        advice = suggest(special, table.names) or f"The columns are {listing(map(spell, table.names))}."
-        raise DataError(f"{table.origin} has no column {spell(special)}", span, advice)
+def _special_columns(outline: Outline, table: Table, counted: str | None) -> dict[str, str]:
+    """The columns that are no variables, each with what it holds."""
+    special = {}
+    for name, holds, line in ((outline.groups, "groups", "groups"), (counted, "counts", "data")):
+        if name is None:
+            continue
+        if name not in table.names:
+            advice = suggest(name, table.names) or f"The columns are {listing(map(spell, table.names))}."
+            raise DataError(f"{table.origin} has no column {spell(name)}", outline.program.span(line), advice)
+        special[name] = holds
     return special
 
 
 def _choose_variables(
-    outline: Outline, table: Table, special: str | None, orders: Orders
+    outline: Outline, table: Table, special: Mapping[str, str], orders: Orders
 ) -> tuple[tuple[str, ...], list[str]]:
     """The variables, and notes on the columns that the spec leaves to be judged by their content."""
     is_continuous = outline.family.has(CONTINUOUS)
-    columns = [name for name in table.names if name != special]
+    columns = [name for name in table.names if name not in special]
     words = [name for name in columns if name in table.textual]
     if not is_continuous or outline.statistic.takes_words:
         words = [name for name in words if not coding.has_known_order(table.lenient(), name, orders.get(name))]
@@ -130,10 +137,8 @@ def _choose_variables(
     if not (names := _named_variables(outline, table, usable) or tuple(usable)):
         advice = "Check the separator and the decimal mark." if is_continuous else "Order words with levels(...)."
         raise DataError("no column can be a variable: they all hold text", advice=advice, place=table.origin)
-    if special in names:
-        cause = (
-            f"{spell(special or '')} holds the {'groups' if is_continuous else 'counts'}, so it cannot be a variable"
-        )
+    if taken := [name for name in names if name in special]:
+        cause = f"{spell(taken[0])} holds the {special[taken[0]]}, so it cannot be a variable"
         raise SpecError(cause, outline.program.span("variables"), "Take it out of this list.")
     if is_continuous:
         _refuse_matrix(table, usable)
@@ -178,20 +183,16 @@ def _refuse_matrix(table: Table, usable: Sequence[str]) -> None:
         raise DataError("these rows form a square symmetric matrix, not a sample", advice=advice, place=table.origin)
 
 
-def _continuous_rows(outline: Outline, table: Table, names: tuple[str, ...]) -> tuple[Sample, Rows]:
-    if outline.groups is None:
-        return Sample(names, 0), Rows(_numbers(outline, table, names))
-    members, values = table.categories(outline.groups)
+def _in_groups(outline: Outline, table: Table, column: str, sample: Sample, rows: Rows) -> tuple[Sample, Rows]:
+    members, values = table.categories(column)
     if not 0 < len(values) <= limits.MOST_GROUPS:
-        cause = f"{spell(outline.groups)} has {len(values):,} values, and the limit is {limits.MOST_GROUPS} groups"
+        cause = f"{spell(column)} has {len(values):,} values, and the limit is {limits.MOST_GROUPS} groups"
         advice = "Name the column that says which sample each row is from."
         raise DataError(cause if values else "this column is empty", outline.program.span("groups"), advice)
-    check_size(outline, len(names), len(values))
+    check_size(outline, len(sample.variables), len(values))
     order = sorted(range(len(values)), key=lambda g: (isinstance(values[g], str), values[g]))
-    sample = Sample(
-        names, 0, groups=tuple(map(label, coding.labelled(table, outline.groups, (*(values[g] for g in order),))))
-    )
-    return sample, Rows(_numbers(outline, table, names), groups=np.append(np.argsort(order), -1)[members])
+    groups = tuple(map(label, coding.labelled(table, column, (*(values[g] for g in order),))))
+    return replace(sample, groups=groups), replace(rows, groups=np.append(np.argsort(order), -1)[members])
 
 
 def _numbers(outline: Outline, table: Table, names: tuple[str, ...]) -> Array:

@@ -11,6 +11,7 @@ from posdsl.compiler.families.catalogue import family_of
 from posdsl.data.dataset import Rows
 from posdsl.grammar.diagnostics import DataError, SpecError
 from posdsl.runtime.interrupts import interruptible
+from posdsl.runtime.progress import notices
 from posdsl.views.edges import by_group
 
 if TYPE_CHECKING:
@@ -62,8 +63,12 @@ def simulate(content: Mapping[str, Any], n: int | None, seed: int | None) -> pan
         raise DataError(f"the estimate in this result is not a distribution: {error}") from None
     if levels := content["estimate"].get("levels"):
         coded = zip(content["variables"], levels, rows.values.T, strict=True)
-        return pd.DataFrame({name: pd.Index(each).take(ranks) for name, each, ranks in coded})
-    frame = pd.DataFrame(rows.values, columns=content["variables"])
+        frame = pd.DataFrame({name: pd.Index(each).take(ranks) for name, each, ranks in coded})
+    else:
+        frame = pd.DataFrame(rows.values, columns=content["variables"])
+    if method := family_of(content).drawing:
+        notices.info("%s", method)
+        frame.attrs["method"] = method
     if rows.groups is not None:
         frame.insert(0, content["group_column"], np.array(list(content["groups"]))[rows.groups])
     return frame
