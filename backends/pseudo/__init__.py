@@ -1,1 +1,1 @@
-"""Pseudo-likelihood by Newton's method. `descent` is the outer loop, and each backend minimises its quadratic models."""
+"""Pseudo-likelihood by Newton's method. `descent` is the outer loop; each backend minimises its quadratic models."""

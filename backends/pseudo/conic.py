@@ -18,6 +18,7 @@ from posdsl.backends.convex.running import run_newton_step
 from posdsl.backends.pseudo.descent import descend
 from posdsl.compiler.families.pseudo.conditionals import Loss
 from posdsl.compiler.families.pseudo.existence import refute_constraints
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
 from posdsl.compiler.passes.routing import Infeasible
 
@@ -29,7 +30,7 @@ def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Can
     return descend(step, tolerance, start, partial(_propose, step))
 
 
-def _hessian(loss: Loss, may_move: np.ndarray) -> sparse.csr_array:
+def _hessian(loss: Loss, may_move: Array) -> sparse.csr_array:
     space, blocks = loss.space, []
     is_read = space.spread(may_move)
     for node, marks in enumerate(is_read):

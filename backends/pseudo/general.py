@@ -1,6 +1,6 @@
 """Newton's method under any terms: each quadratic model goes to the proximal solver.
 
-The model is a sum over the nodes, so its proximal map is one small linear system for each, however many items there are.
+The model is a sum over the nodes, so its proximal map is one small linear system for each.
 """
 
 from __future__ import annotations

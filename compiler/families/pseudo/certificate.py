@@ -44,6 +44,7 @@ def check(step: Step, solution: Candidate) -> Findings:
         return outside_domain("an answer has no probability")
     found = first_order(step.terms, solution.x, given.gradient.copy(), ones, ones, solution)
     found.record(EXISTENCE, 0.0)
+    found.log_partition = given.value
     try:
         _bound(found, step, given, solution)
     except _Unproved as failure:

@@ -17,6 +17,8 @@ from posdsl.compiler.families.pseudo.space import FieldSpace, SpinSpace
 from posdsl.compiler.forms.packing import Array
 
 _MOST_ENERGY = 700.0  # whose exponential is a double
+_RUN = 50  # items whose probabilities are multiplied. Many more would underflow
+_LEAST_QUICK = 0.05  # the mean loss of an answer, below which a product of probabilities has lost digits of it
 
 
 class Conditionals(ABC):
@@ -71,7 +73,13 @@ class Spins(Conditionals):
         return answers.scale[:, None, None] * (parameters[:, :1] + parameters[:, 1:] @ answers.scores)
 
     def loss(self) -> float:
-        return np.inf if self.overflows else float(np.log1p(self.odds).sum(axis=0) @ self.answers.weights)
+        if self.overflows:
+            return np.inf
+        weights, items = self.answers.weights, len(self.odds)
+        with np.errstate(over="ignore"):  # one logarithm serves many items, where that loses nothing
+            quick = sum(np.log(self.inverse[v : v + _RUN].prod(axis=0)) @ weights for v in range(0, items, _RUN))
+        is_accurate = _LEAST_QUICK * items * weights.sum() < quick < np.inf
+        return float(quick if is_accurate else np.log1p(self.odds).sum(axis=0) @ weights)
 
     @cached_property
     def variances(self) -> Array:

@@ -31,7 +31,7 @@ _MOST_TRIED = 200  # gaps that ties or general terms may block, each of which ta
 _NOISE = (1e-2, 1e-5)  # shares of the largest, below which a solver's entries and leads are tried as zeros
 _MOST_POLISHED = 5_000_000  # entries of the equations that make a solver's direction exact
 _RAY = (
-    "The constraints allow the `direction` for ever, and it has a row for each item, in each group: its thresholds, and "
+    "The constraints allow the `direction` for ever. It has a row for each item, in each group: its thresholds, and "
     "then its couplings. Along it the objective falls from every point."
 )
 _PENALISE = "Or add a penalty on the couplings, such as lasso(0.01)."

@@ -11,7 +11,7 @@ import numpy as np
 
 from posdsl.compiler import limits
 from posdsl.compiler.certificate.estimate import Estimate
-from posdsl.compiler.certificate.findings import Findings
+from posdsl.compiler.certificate.findings import EXISTENCE, Findings
 from posdsl.compiler.families.base import DISCRETE, GROUPED, PAIRWISE, PSEUDO, Arrays, Family
 from posdsl.compiler.families.foreign import Check, Claim
 from posdsl.compiler.families.pseudo import certificate, existence, gibbs
@@ -107,6 +107,8 @@ class Pseudo(Family):
         existence.refute_existence(step, attempt.x, attempt.unknowns)
 
     def loglik(self, estimate: Estimate, sample: Sample) -> float:
+        if sample is estimate.step.sample and EXISTENCE in estimate.found.conditions:
+            return -sample.n * estimate.found.log_partition  # where the certificate left the loss
         return -sample.n * Loss(field_space(estimate.step.space), parts_of(sample), estimate.theta).value
 
     def edges(self, estimate: Estimate) -> Array:

@@ -30,7 +30,7 @@ _UNMIXED = (
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """p(x) is proportional to exp(sum_v h[v, x_v] + sum_{v<w} J[v, w] x_v x_w), for ranks x. h is -inf beyond an item's."""
+    """p(x) is proportional to exp(sum_v h[v, x_v] + sum_{v<w} J[v, w] x_v x_w), for ranks x. h may be -inf."""
 
     h: Array
     J: Array
