@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
+
 from posdsl.compiler.forms.plan import Step, Terms
 from posdsl.compiler.forms.spaces import MEAN
-from posdsl.compiler.likelihood.problem import JointStep
+from posdsl.compiler.likelihood.problem import JointStep, resting
 from posdsl.compiler.passes.patterns import FEATURES
 from posdsl.compiler.passes.routing import BuiltIn, Refusal, first_feature, too_many
 
 _MOST_DENSE = 3_000  # free entries, for which a few dense factorisations at each step take seconds
-_MOST_FOR_CVXPY = 1_400  # the same, with a dense quadratic program
-_MOST_COEFFICIENTS = 50_000_000  # of the constraints on a table, written out by cell
+_MOST_FOR_CVXPY = 700  # the same, where a conic solver takes a dense quadratic program
+_MOST_SUPERMODULAR = 512  # cells, whose imsets are written out as dense rows
+_MOST_COEFFICIENTS = 50_000_000  # of constraints that are written out as dense rows
 
 
 def _not_only_mean(step: JointStep) -> Refusal | None:
@@ -35,15 +38,19 @@ def _cells(step: JointStep) -> Refusal | None:
     return _not_only_mean(step) or _beyond_rows(step.mean) or too_large
 
 
-def _too_large(step: JointStep, most: int) -> Refusal | None:
+def _too_large(step: JointStep, count: int, most: int) -> Refusal | None:
     reason = step.information.declines(step)
-    return Refusal(reason) if reason else too_many(len(step.moving), "free entries", most)
+    if not reason and step.terms.supermodular:
+        return too_many(step.space.size, "cells", _MOST_SUPERMODULAR)
+    return Refusal(reason) if reason else too_many(count, "free entries", most)
 
 
 def _newton(step: JointStep) -> Refusal | None:
-    if not step.terms.linear or not step.mean.linear:
-        return Refusal("the model has an inequality or a penalty")
-    return _beyond_rows(step.terms) or _beyond_rows(step.mean) or _too_large(step, _MOST_DENSE)
+    """Entries that rest at zero do not count. Until the dual estimate is known, any may."""
+    count = len(step.moving) - int(resting(step, step.anchor if len(step.anchor) else np.zeros(step.space.size)).sum())
+    rows = sum(len(terms.general.b) for terms in (step.terms, step.mean) if terms.general)
+    too_large = _too_large(step, count, _MOST_DENSE) or too_many(rows * count, "rows times entries", _MOST_COEFFICIENTS)
+    return _beyond_rows(step.terms) or _beyond_rows(step.mean) or too_large
 
 
 def _entry(
@@ -61,6 +68,6 @@ def joint_backends(kind: str) -> list[BuiltIn]:
     return [
         _entry("covariance", "gaussian", "covariance", _covariance),
         _entry("cells", "table", "cells", _cells),
-        _entry("newton", kind, "linear", _newton),
-        _entry("cvxpy", kind, "conic", lambda step: _too_large(step, _MOST_FOR_CVXPY), 1e-6),
+        _entry("newton", kind, "newton", _newton),
+        _entry("cvxpy", kind, "conic", lambda step: _too_large(step, len(step.moving), _MOST_FOR_CVXPY), 1e-6),
     ]

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from posdsl.compiler.families.information import Information, OutsideDomain
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.likelihood.problem import JointCandidate, JointStep, tie_rows, unit_rows
+from posdsl.compiler.likelihood.problem import RUNAWAY, JointCandidate, JointStep, tie_rows, unit_rows
 
 _MOST_STEPS = 200
 _SHORT = 1e-3  # a step of this length in the Fisher metric is taken in full: rounding may hide what it gains
@@ -45,6 +45,8 @@ def climb(step: JointStep, tolerance: float, start: JointCandidate, propose: Pro
         if not last or not (reached := _search(step, point, at, last, is_forced=np.ndim(push) > 0)):
             break
         point, at, push = replace(reached[0], iterations=iteration), reached[1], 0.0
+        if (at.sizes * at.mean_sizes).max() > RUNAWAY:
+            break
         if last.length < 100 * tolerance:
             yield point
             if (offered := offered + 1) == 2 * _PATIENCE:
@@ -72,7 +74,7 @@ def _search(
 
 
 def _restore(step: JointStep, x: Array, unknowns: Array, mean: Array) -> tuple[Array, Information]:
-    """Move x until the constraints of step 2 read what they read in `mean`. A bound with room to spare is left alone."""
+    """Move x until the constraints of step 2 read what they read in `mean`. A bound with room is left alone."""
     terms, size, at = step.mean, step.space.size, step.at(x, unknowns)
     rows = [tie_rows(terms), *(matrix[:, :size] for matrix in (terms.general.matrices if terms.general else ()))]
     held = np.zeros(size, dtype=bool)

@@ -53,10 +53,8 @@ def _hessian(step: JointStep, model: Model, rows: Array, last: Proposal | None) 
     )
     if step.terms.hidden is not None:  # the hidden part can undo what the constraints hold
         canonical = sparse.csr_array((0, len(x)))
-    model.hold(sparse.csr_array(canonical), _in_force(step.mean, last.mean, at.mean_sizes, step.read))
-    values, vectors = model.curvatures(last.candidate.normal)
-    vectors = model.L @ vectors
-    return model.L @ model.L.T + (vectors * (values - 1)) @ vectors.T
+    model.hold(model.rows(sparse.csr_array(canonical), _in_force(step.mean, last.mean, at.mean_sizes, step.read)))
+    return model.hessian(*model.curvatures(last.candidate.normal))
 
 
 def _propose(
@@ -87,4 +85,4 @@ def _propose(
         normal=normal,
         mean=Candidate(np.empty(0), multipliers=other.multipliers(), unknowns=other.unknowns()),
     )
-    return Proposal(candidate, other.x(), float(np.linalg.norm(model.L.T @ move.value)))
+    return Proposal(candidate, other.x(), model.length(move.value))

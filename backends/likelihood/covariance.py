@@ -16,11 +16,13 @@ from scipy import sparse
 from posdsl.compiler import lapack
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.likelihood.problem import JointCandidate, JointStep
+from posdsl.compiler.likelihood.problem import RUNAWAY, JointCandidate, JointStep
 
 _MOST_STEPS = 500
 _MOST_INNER = 2_000  # conjugate gradients in one step
+_MOST_HOLDINGS = 5  # solves in one step, each with more classes held on their bounds
 _SUFFICIENT = 1e-4  # the share of its promised gain that a step must deliver
+_AT_BOUND = 1e-3  # a class this near to a bound, relative to the slope that presses it there, is put on it
 _KICK = 1e-2  # the length of a random move away from a saddle, in the Fisher metric
 _SPARSE_FROM, _SPARSE_BELOW = 150, 0.04  # variables and density, at which sparse products beat dense ones
 
@@ -52,6 +54,9 @@ class _Problem:
         self.pattern = None
         if len(self.S) == 1 and d >= _SPARSE_FROM and 2 * len(self.entries) < _SPARSE_BELOW * d * d:
             self.pattern = sparse.csr_array(self.spread(np.arange(1, len(free) + 1))[0].astype(np.int64))
+
+    def within_bounds(self, z: Array) -> Array:
+        return np.clip(z, self.floor, self.ceiling)
 
     def spread(self, z: Array) -> Array:
         V = np.zeros(self.S.size)
@@ -85,30 +90,27 @@ class _Problem:
 def solve(step: JointStep, tolerance: float, start: JointCandidate) -> Iterator[JointCandidate]:
     problem, generator = _Problem(step), np.random.default_rng(0)
     mean = packing.by_block(lambda K: packing.pack(np.linalg.inv(K)), step.space.matrices(start.x))
-    point = problem.at(np.clip(_class_means(problem, mean[problem.entries]), problem.floor, problem.ceiling))
+    point = problem.at(problem.within_bounds(_class_means(problem, mean[problem.entries])))
     offered, iteration, last = 0, 0, point
     while point and iteration < _MOST_STEPS:
         iteration, last = iteration + 1, point
-        KSK = point.K @ problem.S @ point.K
-        gradient, roots = problem.gather(point.K - KSK), np.sqrt(np.einsum("gii->gi", point.K))
-        forces = problem.gather(roots[:, :, None] * roots[:, None, :])
-        scale = problem.totals / forces**2  # which takes a gradient to a move of the same relative size
-        free = (np.clip(point.z - 1e-6 * scale * gradient, problem.floor, problem.ceiling) - problem.floor > 0) & (
-            np.clip(point.z - 1e-6 * scale * gradient, problem.floor, problem.ceiling) < problem.ceiling
-        )
-        bound = np.where(gradient > 0, problem.floor, problem.ceiling)
-        error = np.where(free, np.abs(gradient) / forces, np.abs(point.z - bound) * forces / problem.totals)
-        if error.max(initial=0.0) <= tolerance / 10:
+        if (np.einsum("gii->gi", point.K) * np.einsum("gii->gi", point.Sigma)).max() > RUNAWAY:
+            break
+        KSK, roots = point.K @ problem.S @ point.K, np.sqrt(np.einsum("gii->gi", point.K))
+        gradient, forces = problem.gather(point.K - KSK), problem.gather(roots[:, :, None] * roots[:, None, :])
+        sizes, bound = problem.totals / forces, np.where(gradient > 0, problem.floor, problem.ceiling)
+        slope, room = np.abs(gradient) / forces, np.abs(point.z - bound) / sizes
+        free, error = room > _AT_BOUND * slope, np.minimum(slope, room).max(initial=0.0)
+        if error <= tolerance / 10:
             yield _candidate(point, iteration)
             if (offered := offered + 1) > 4:
                 return
             if offered % 2 == 0:  # more digits did not help, so this may be a saddle
-                kick = generator.standard_normal(len(gradient)) * problem.totals / forces
+                kick = generator.standard_normal(len(gradient)) * sizes
                 kick *= _KICK / np.sqrt(max(kick @ problem.sandwich(point.K, kick, point.K), 1e-300))
-                point = problem.at(np.clip(point.z + kick, problem.floor, problem.ceiling))
+                point = problem.at(problem.within_bounds(point.z + kick))
                 continue
-        accuracy = min(0.3, np.sqrt(error.max(initial=0.0)))
-        move = _newton(problem, point, 2 * KSK - point.K, gradient * free, free, accuracy)
+        move = _inward(problem, point, 2 * KSK - point.K, gradient, free, min(0.3, np.sqrt(error)))
         point = _search(problem, point, gradient, np.where(free, move, bound - point.z))
     if last:
         yield _candidate(last, iteration)
@@ -120,6 +122,17 @@ def _class_means(problem: _Problem, values: Array) -> Array:
 
 def _candidate(point: _Point, iterations: int) -> JointCandidate:
     return JointCandidate(packing.by_block(packing.pack, point.K), iterations)
+
+
+def _inward(problem: _Problem, point: _Point, M: Array, gradient: Array, free: Array, accuracy: float) -> Array:
+    """Newton's step, with each class held that it would take out through a bound on which it lies."""
+    for _ in range(_MOST_HOLDINGS):
+        move = _newton(problem, point, M, gradient * free, free, accuracy)
+        is_outward = np.where(move > 0, point.z >= problem.ceiling, (move < 0) & (point.z <= problem.floor))
+        if not is_outward.any():
+            break
+        free = free & ~is_outward
+    return move
 
 
 def _newton(problem: _Problem, point: _Point, M: Array, gradient: Array, free: Array, accuracy: float) -> Array:
@@ -147,7 +160,7 @@ def _newton(problem: _Problem, point: _Point, M: Array, gradient: Array, free: A
 def _search(problem: _Problem, point: _Point, gradient: Array, move: Array) -> _Point | None:
     rounding = 1e-14 * np.vdot(np.abs(point.K), np.abs(problem.S))
     for length in 0.5 ** np.arange(40):
-        z = np.clip(point.z + length * move, problem.floor, problem.ceiling)
+        z = problem.within_bounds(point.z + length * move)
         trial = problem.at(z)
         if trial and trial.value <= point.value + _SUFFICIENT * min(gradient @ (z - point.z), 0.0) + rounding:
             return trial

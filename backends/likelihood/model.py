@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.likelihood.problem import JointStep
 
 _FLATTEST = 1e-4  # against the Fisher information: a smaller bound is faster near a flat optimum, and wilder elsewhere
+_DEPENDENT = 1e-10  # the distance of a row of unit length from the span of others
 _JITTER = 1e-14  # on the diagonal of the information, which is all but singular where cells are all but empty
 
 
@@ -32,34 +33,50 @@ class Model:
     def whiten(self, gradients: Array) -> Array:
         return solve_triangular(self.L, gradients, lower=True)
 
-    def hold(self, canonical: sparse.csr_array, mean: sparse.csr_array) -> None:
-        """Take these linear functions of theta and of the mean to be held. The whitened rows are U diag(s) V."""
-        rows = [canonical[:, self.step.moving].toarray() * self.sizes, mean[:, self.step.read] @ self.jacobian]
-        whitened = self.whiten(np.vstack(rows).T).T
-        plain = sparse.vstack([canonical, mean], format="csr")
-        self.lengths = np.linalg.norm(whitened, axis=1)
-        self.lengths[(self.lengths == 0) | (np.diff(plain.indptr) == 0)] = np.inf
-        U, s, V = np.linalg.svd(whitened / self.lengths[:, None], full_matrices=len(whitened) < len(self.L))
-        rank = int((s > 1e-10).sum())
-        self.U, self.s, self.V, self.along = U[:, :rank], s[:rank], V[:rank], V[rank:].T
+    def unwhiten(self, moves: Array) -> Array:
+        return solve_triangular(self.L, moves, lower=True, trans="T")
 
-    def multipliers(self) -> Array:
-        """Those of the rows that come nearest to balancing the gradient."""
-        return -self.U @ (self.V @ self.gradient / self.s) / self.lengths
+    def length(self, move: Array) -> float:
+        """In the Fisher metric."""
+        return float(np.linalg.norm(move @ self.L))
+
+    def rows(self, canonical: sparse.csr_array, mean: sparse.csr_array) -> Array:
+        """Linear functions of theta and of the mean, as functions of the move."""
+        step = self.step
+        return np.vstack([canonical[:, step.moving].toarray() * self.sizes, mean[:, step.read] @ self.jacobian])
+
+    def hold(self, rows: Array) -> None:
+        """Take these rows to be held. Whitened and of unit length, the `independent` ones among them are R'V."""
+        whitened = self.whiten(rows.T)
+        self.lengths = np.linalg.norm(whitened, axis=0)
+        self.lengths[self.lengths == 0] = np.inf
+        Q, R, order = qr(whitened / self.lengths, pivoting=True)
+        rank = int((np.abs(R.diagonal()) > _DEPENDENT).sum())
+        self.independent, self.R, self.V, self.along = order[:rank], R[:rank, :rank], Q[:, :rank].T, Q[:, rank:]
+
+    def multipliers(self, gradient: Array) -> Array:
+        """Those of the rows that come nearest to balancing this whitened gradient."""
+        y = np.zeros(len(self.lengths))
+        y[self.independent] = -solve_triangular(self.R, self.V @ gradient)
+        return y / self.lengths
 
     def mending(self, values: Array) -> Array:
         """The shortest whitened move that takes the rows from these values to zero."""
-        return -self.V.T @ (self.U.T @ (values / self.lengths) / self.s)
+        return -solve_triangular(self.R, (values / self.lengths)[self.independent], trans="T") @ self.V
 
     def curvatures(self, normal: Array | None) -> tuple[Array, Array]:
-        """The model's eigenvalues along the constraints, and their whitened eigenvectors."""
+        """The model's eigenvalues along the rows that are held, and their whitened eigenvectors."""
         if normal is None:
             return np.ones(self.along.shape[1]), self.along
-        moves = solve_triangular(self.L, self.along, lower=True, trans="T") * self.sizes[:, None]
-        values, vectors = np.linalg.eigh(
-            moves.T @ self.at.matrix(self.step.moving, normal / self.at.orientation) @ moves
-        )
+        moves = self.unwhiten(self.along) * self.sizes[:, None]
+        hessian = self.at.matrix(self.step.moving, normal / self.at.orientation)
+        values, vectors = np.linalg.eigh(moves.T @ hessian @ moves)
         return np.maximum(np.abs(values), _FLATTEST), self.along @ vectors
+
+    def hessian(self, curvatures: Array, vectors: Array) -> Array:
+        """The model's, which is not whitened."""
+        vectors = self.L @ vectors
+        return self.L @ self.L.T + (vectors * (curvatures - 1)) @ vectors.T
 
     def mean_after(self, move: Array) -> Array:
         mean = self.at.mean.copy()

@@ -53,7 +53,7 @@ class Information(ABC):
     @classmethod
     @abstractmethod
     def smoothed(cls, sample: Sample, weight: float) -> Sample:
-        """The sample moved so far, from 0 to 1, towards independence. For any weight above 0, step 1 has an estimate."""
+        """The sample moved so far, from 0 to 1, towards independence. Above 0, step 1 has an estimate."""
 
     @classmethod
     def inequalities(cls, step: Step) -> Array:

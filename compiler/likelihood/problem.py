@@ -12,6 +12,10 @@ from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step, Terms
 
+# The product of the natural sizes of an entry on the two sides, such as K[a, a] Sigma[a, a], at which a search has run to
+# the edge of the family. No certificate is within the reach of double precision there.
+RUNAWAY = 1e10
+
 
 def coordinates_read(terms: Terms) -> Array:
     """Which coordinates some constraint reads."""
@@ -38,7 +42,10 @@ def tie_rows(terms: Terms) -> sparse.csr_array:
 
 @dataclass(frozen=True, eq=False)
 class JointStep(Step):
-    """Its variable is the canonical parameter, and its `terms` are those of step 1. `mean` are those of step 2."""
+    """Its variable is the canonical parameter, and its `terms` are those of step 1. `mean` are those of step 2.
+
+    The `anchor`, if there is one, is the dual estimate.
+    """
 
     mean: Terms = field(kw_only=True)
 
@@ -92,3 +99,13 @@ class JointCandidate(Candidate):
     normal: Array | None = None
     mean: Candidate = field(default_factory=lambda: Candidate(np.empty(0)))
     support: Array | None = None
+
+
+def resting(step: JointStep, x: Array) -> Array:
+    """Which coordinates of x lie at zero, on a kink or a bound that nothing else concerns."""
+    terms = step.terms
+    if terms.general or terms.supermodular or "fused" in terms.features:
+        return np.zeros(len(x), dtype=bool)
+    is_resting = (x == 0) & ((terms.lower < terms.upper) | (terms.floor == 0) | (terms.ceiling == 0)) & ~terms.zeros
+    is_resting[step.read] = False
+    return terms.merged.total(~is_resting)[terms.merged.labels] == 0

@@ -199,8 +199,8 @@ def joint_step(job: Job, plan: Plan, dual: Fit | None = None) -> JointStep:
     if not plan.space.family.information:
         cause = f"family {plan.space.family} has no maximum likelihood under constraints on the mean side"
         raise SpecError(cause, plan.estimators.get(MAXIMUM_LIKELIHOOD), "Remove this line.")
-    terms = dual.estimate.terms if dual else plan.canonical
-    return JointStep(CANONICAL, plan.space, terms, job.dataset.sample, mean=plan.mean)
+    step = JointStep(CANONICAL, plan.space, plan.canonical, job.dataset.sample, mean=plan.mean)
+    return replace(step, terms=dual.estimate.terms, anchor=dual.estimate.theta) if dual else step
 
 
 def _starts(job: Job, step: JointStep, plan: Plan, dual: Fit | None) -> list[Estimate]:
@@ -231,9 +231,13 @@ def _maximum(job: Job, plan: Plan, choices: Choices, start: Fit | None) -> Fit:
         if "learned" in plan.reads:
             plan = _with_learned(job, plan, choices, conclude(job, plan, [_solve_first(before, plan, start)]).estimate)
     step = joint_step(job, plan, dual)
-    estimate = maximise(step, job.settings, _starts(before, step, plan, dual), dual.estimate if dual else None)
+    starts = _starts(before, step, plan, dual)
+    if all(step.family.loglik(start, step.sample) == -np.inf for start in starts):
+        cause = "the estimate does not exist: the constraints leave no probability for a cell that the sample has"
+        raise NoEstimateError(cause, step.mean.spans[-1], "Relax them, or leave out those rows.")
+    estimate = maximise(step, job.settings, starts, dual.estimate if dual else None)
     if failure and not (estimate and estimate.passed):
-        failure.cause += "; nor was a maximum of the likelihood found from another start"
+        failure.cause = f"no maximum of the likelihood was found from any start, and in the dual fit {failure.cause}"
         raise failure
     if not estimate:
         raise CertificateError("no backend found an estimate for step 3", advice=HARD)

@@ -1,7 +1,7 @@
 """The statistic that `compare` refers to chi-squared, where a model constrains the mean side.
 
-Twice the difference of the log-likelihoods at two dual estimates can be far from its limit, and even negative. Where the
-models share step 1, the dual likelihood ratio serves: 2n times the difference of what the two steps 2 minimise
+Twice the difference of the log-likelihoods at two dual estimates can be far from its limit, and even negative. Where
+the models share step 1, the dual likelihood ratio serves: 2n times the difference of what the two steps 2 minimise
 (Lauritzen and Zwiernik 2022, Remark 4.7). Otherwise, or if a spec asks for it, both likelihoods are maximised.
 """
 

@@ -14,7 +14,7 @@ from posdsl.compiler.certificate.estimate import FURTHEST_SNAP, Estimate
 from posdsl.compiler.families.information import OutsideDomain
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.likelihood.certificate import check_joint
-from posdsl.compiler.likelihood.problem import JointCandidate, JointStep
+from posdsl.compiler.likelihood.problem import RUNAWAY, JointCandidate, JointStep
 from posdsl.compiler.passes.routing import Backend, candidates, route, verdicts
 from posdsl.compiler.passes.snapping import snap
 from posdsl.fit.solving import Settings
@@ -63,7 +63,17 @@ def maximise(step: JointStep, settings: Settings, starts: Sequence[Estimate], du
                 return replace(estimate, candidate=replace(estimate.candidate, state=start))
             if estimate and (not best or estimate.found.worst < best.found.worst):
                 best = estimate
+        if best and _has_run_away(step, best):  # as a slower backend would
+            break
     return best
+
+
+def _has_run_away(step: JointStep, estimate: Estimate) -> bool:
+    try:
+        at = step.at(estimate.theta, estimate.unknowns)
+    except OutsideDomain:
+        return False
+    return bool((at.sizes * at.mean_sizes).max() > RUNAWAY)
 
 
 def as_start(estimate: Estimate) -> JointCandidate:

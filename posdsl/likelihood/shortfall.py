@@ -7,7 +7,7 @@ import numpy as np
 from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.families.information import Information
 
-# If the constraints are true, twice the cost is about chi-squared, with at most a degree of freedom for each that binds.
+# If the constraints are true, twice the cost is about chi-squared, with a degree of freedom for each that binds.
 # These keep the note for costs that are both large beside that number and far out in its tail.
 _TIMES_THE_MEAN, _DEVIATIONS, _LEAST = 2.0, 6.0, 15.0
 

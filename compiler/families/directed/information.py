@@ -1,7 +1,7 @@
 """The Fisher information of a directed model, for standard errors. It has no mean side.
 
-The loss is the sum over the variables of log w + (the residual variance at Lambda) / w. The coordinates on the diagonal,
-which Lambda does not use, hold the change in log w.
+The loss is the sum over the variables of log w + (the residual variance at Lambda) / w. The coordinates on the
+diagonal, which Lambda does not use, hold the change in log w.
 """
 
 from __future__ import annotations
