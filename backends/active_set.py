@@ -40,17 +40,19 @@ def workspace(n: int, room: int) -> Workspace:
 @kernel
 def combine(W: Array, active: Array, b: Array, count: int, w: Array) -> None:
     """w = Wb."""
-    for i in range(len(w)):
-        w[i] = 0.0
-    for k in range(0, count - 3, 4):
-        r0, r1, r2, r3 = W[active[k]], W[active[k + 1]], W[active[k + 2]], W[active[k + 3]]
-        b0, b1, b2, b3 = b[k], b[k + 1], b[k + 2], b[k + 3]
+    if not count:
         for i in range(len(w)):
-            w[i] += b0 * r0[i] + b1 * r1[i] + b2 * r2[i] + b3 * r3[i]
-    for k in range(count - count % 4, count):
-        r0, b0 = W[active[k]], b[k]
-        for i in range(len(w)):
-            w[i] += b0 * r0[i]
+            w[i] = 0.0
+    for k in range(0, count, 4):  # four rows at a time, of which the last may be repeats with no weight
+        k1, k2, k3 = min(k + 1, count - 1), min(k + 2, count - 1), min(k + 3, count - 1)
+        r0, r1, r2, r3 = active[k], active[k1], active[k2], active[k3]
+        b0, b1, b2, b3 = b[k], b[k1] * (k1 - k), b[k2] * (k2 - k1), b[k3] * (k3 - k2)
+        if k:
+            for i in range(len(w)):
+                w[i] += (b0 * W[r0, i] + b1 * W[r1, i]) + (b2 * W[r2, i] + b3 * W[r3, i])
+        else:
+            for i in range(len(w)):
+                w[i] = (b0 * W[r0, i] + b1 * W[r1, i]) + (b2 * W[r2, i] + b3 * W[r3, i])
 
 
 @kernel
@@ -81,14 +83,14 @@ def _settle(lo: Array, hi: Array, active: Array, b: Array, count: int, work: Wor
 def _violators(lo: Array, hi: Array, active: Array, count: int, slack: float, most: int, work: Workspace) -> int:
     """List in `entering` the variables whose w is furthest outside its limits, the worst first."""
     w, excess, entering = work.w, work.excess, work.entering
-    for i in range(len(w)):
-        below, above = lo[i] - w[i], w[i] - hi[i]
-        excess[i] = below if below > above else above
-    for k in range(count):
-        excess[active[k]] = 0.0
     outside = 0
     for i in range(len(w)):
-        outside += excess[i] > slack
+        below, above = lo[i] - w[i], w[i] - hi[i]
+        excess[i] = beyond = below if below > above else above
+        outside += beyond > slack
+    for k in range(count):
+        outside -= excess[active[k]] > slack
+        excess[active[k]] = 0.0
     found = 0
     for i in range(len(w) if outside else 0):
         if excess[i] > slack:

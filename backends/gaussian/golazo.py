@@ -23,6 +23,9 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
 from posdsl.compiler.forms.spaces import CANONICAL
 
+_MATRICES_IN_USE = 16  # at most, by a fit and its certificate
+_LONG_ROWS = 200  # variables, from which the length of a row's change is well above the residual that it leaves
+
 
 @dataclass(eq=False)
 class _Dense:
@@ -59,7 +62,7 @@ class _Group:
         d = self.d = len(S)
         self.diagonal = diagonal = packing.diagonal_positions(d)
         self.known: Array | None = None
-        self.parts: list[tuple[Array, Ascent]] = []
+        self.parts: list[Ascent] = []
         self.dense: _Dense | None = None
         variances = S.diagonal() + U[diagonal]
         if not (variances > 0).all():
@@ -67,21 +70,22 @@ class _Group:
         self.variances, scale = variances, 1 / np.sqrt(variances)
         if self._closed_form(S, L, U) or self._nearly_dense(S, L, U, side):
             return
-        lo, hi = row_kernels.dual_box(S, L, U, scale, diagonal)
-        labels = row_kernels.screen(lo, hi)
+        labels = row_kernels.screen(S, L, U, diagonal)
         warm = start and [
             packing.unpack(start[0], d) * scale * scale[:, None],
             packing.unpack(start[1], d) / scale / scale[:, None],
         ]
         for root in np.flatnonzero(np.bincount(labels) > 1):
             members = np.flatnonzero(labels == root)
-            block = (slice(None), slice(None)) if len(members) == d else np.ix_(members, members)
-            ascent = Ascent(lo[block], hi[block], S[block], scale[members])
+            lo, hi = np.empty((2, len(members), len(members)))
+            row_kernels.dual_box(S, L, U, diagonal, members, scale[members], lo, hi)
+            ascent = Ascent(lo, hi, S, members, scale[members])
             if warm:
-                ascent.start_warm(warm[0][block], warm[1][block])
+                block = (slice(None), slice(None)) if len(members) == d else np.ix_(members, members)
+                ascent.start_warm(np.ascontiguousarray(warm[0][block]), warm[1][block])
             else:
                 ascent.start_cold()
-            self.parts.append((members, ascent))
+            self.parts.append(ascent)
 
     def _closed_form(self, S: Array, L: Array, U: Array) -> bool:
         if self.d > 1 and L[1] != U[1] and not L[1] == -U[1] == -np.inf:
@@ -114,7 +118,7 @@ class _Group:
 
     @property
     def sweepers(self) -> list[Ascent | _Dense]:
-        return [self.dense] if self.dense else [ascent for _, ascent in self.parts]
+        return [self.dense] if self.dense else [*self.parts]
 
     def estimate(self) -> Array:
         if self.known is not None:
@@ -123,8 +127,8 @@ class _Group:
             return self.dense.estimate()
         x = np.zeros(packing.packed_size(self.d))
         x[self.diagonal] = 1 / self.variances
-        for members, ascent in self.parts:
-            row_kernels.add_precision(ascent.rows, members, ascent.scale, self.diagonal, x)
+        for ascent in self.parts:
+            row_kernels.add_precision(ascent.rows, ascent.members, ascent.scale, self.diagonal, x)
         return x
 
 
@@ -145,13 +149,22 @@ def _groups(step: Step, start: Candidate | None) -> list[_Group]:
     ]
 
 
+def _keep_memory(d: int) -> None:
+    """glibc hands freed memory back to the system unless it has seen a larger block freed, up to 32 MB.
+
+    A fit of a few hundred variables would then spend a tenth of its time faulting the same pages in again.
+    """
+    np.empty(min(_MATRICES_IN_USE * d * d, 4_000_000))
+
+
 def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
+    _keep_memory(step.space.d)
     try:
         groups = _groups(step, start)
     except ArithmeticError:
         return
     sweepers = [sweeper for group in groups for sweeper in group.sweepers]
-    accuracy = tolerance / 2
+    accuracy = tolerance if step.space.d >= _LONG_ROWS else tolerance / 2
     while True:
         for sweeper in sweepers:
             sweeper.tighten(accuracy)

@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from posdsl.backends.active_set import INDEFINITE, Workspace, minimise
-from posdsl.backends.compiled import dot, kernel
+from posdsl.backends.compiled import kernel
+from posdsl.backends.lanes import load, splat, store, total
 from posdsl.compiler.forms.packing import Array
 
 
@@ -28,55 +29,74 @@ class Rows(NamedTuple):
 
 
 @kernel
-def dual_box(S: Array, L: Array, U: Array, scale: Array, diagonal: Array) -> tuple[Array, Array]:
-    """S + L and S + U times scale[i] scale[j], from packed slopes that count each pair twice."""
+def screen(S: Array, L: Array, U: Array, diagonal: Array) -> Array:
+    """Label the components of the pairs where W cannot be zero, each by its first variable. K is zero between two.
+
+    L and U are packed slopes that count each pair twice.
+    """
     d = len(S)
-    lo, hi = np.empty((d, d)), np.empty((d, d))
+    labels = np.empty(d, np.int64)
     for i in range(d):
-        start = diagonal[i] - i
-        for j in range(d):
-            k = start + j if j >= i else diagonal[j] - j + i
-            both = scale[i] * scale[j]
-            lo[i, j], hi[i, j] = (S[i, j] + L[k] / 2) * both, (S[i, j] + U[k] / 2) * both
-        lo[i, i], hi[i, i] = -np.inf, np.inf
-    return lo, hi
-
-
-@kernel
-def screen(lo: Array, hi: Array) -> Array:
-    """Label the components of the pairs where W cannot be zero. K is zero between two of them."""
-    d = len(lo)
-    labels, stack = np.full(d, -1), np.empty(d, np.int64)
-    for root in range(d):
-        top = 0
-        if labels[root] < 0:
-            labels[root], stack[0], top = root, root, 1
-        while top:
-            top -= 1
-            i = stack[top]
-            for j in range(d):
-                if labels[j] < 0 and (lo[i, j] > 0 or hi[i, j] < 0):
-                    labels[j], stack[top] = root, j
-                    top += 1
+        labels[i] = i
+    for i in range(d):
+        for j in range(i + 1, d):
+            k = diagonal[i] + j - i
+            if labels[i] != labels[j] and (S[i, j] + L[k] / 2 > 0 or S[i, j] + U[k] / 2 < 0):
+                kept, gone = min(labels[i], labels[j]), max(labels[i], labels[j])
+                for v in range(d):
+                    labels[v] = kept if labels[v] == gone else labels[v]
     return labels
 
 
 @kernel
-def shrunk(lo: Array, hi: Array, R: Array, scale: Array) -> Array:
-    """The least multiple of the scaled R that the box holds, with a unit diagonal; clipped, if there is none."""
+def dual_box(S: Array, L: Array, U: Array, diagonal: Array, members: Array, scale: Array, lo: Array, hi: Array) -> None:
+    """Fill in S + L and S + U times scale[a] scale[b], for these members in ascending order."""
+    for a in range(len(members)):
+        i = members[a]
+        lo[a, a], hi[a, a] = -np.inf, np.inf
+        for b in range(a + 1, len(members)):
+            j, both = members[b], scale[a] * scale[b]
+            k = diagonal[i] + j - i
+            lo[a, b] = lo[b, a] = (S[i, j] + L[k] / 2) * both
+            hi[a, b] = hi[b, a] = (S[i, j] + U[k] / 2) * both
+
+
+@kernel
+def shrunk(lo: Array, hi: Array, S: Array, members: Array, scale: Array, W: Array) -> None:
+    """Fill in the least multiple of the scaled S that the box holds, with a unit diagonal; else clip it."""
     d, least = len(lo), 0.0
-    W = np.empty((d, d))
+    for a in range(d):
+        for b in range(d):
+            W[a, b] = S[members[a], members[b]] * (scale[a] * scale[b])
+        for b in range(a):
+            r = W[a, b]
+            if max(lo[a, b] * r if r > 0 else 0.0, hi[a, b] * r if r < 0 else 0.0) > least * r * r:
+                least = min((lo[a, b] if r > 0 else hi[a, b]) / r, 1.0)
+    for a in range(d):
+        for b in range(d):
+            W[a, b] = min(max(least * W[a, b], lo[a, b]), hi[a, b])
+        W[a, a] = 1.0
+
+
+@kernel
+def _move_row(W: Array, j: int, w: Array, beyond: float) -> float:
+    """Put w in row and column j, going past it by this fraction. Returns the squared distance from the row to w."""
+    d, past, lanes = len(w), splat(beyond), splat(0.0)
+    for i in range(0, d - 3, 4):
+        new = load(w, i)
+        step = new - load(W, j * d + i)
+        lanes = lanes + step * step
+        store(w, i, new + past * step)
+    squares = total(lanes)
+    for i in range(d & -4, d):
+        rest = w[i] - W[j, i]
+        squares += rest * rest
+        w[i] += beyond * rest
     for i in range(d):
-        for j in range(d):
-            W[i, j] = r = R[i, j] * (scale[i] * scale[j])
-            nearest = lo[i, j] if r > 0 else hi[i, j]
-            if nearest * r > least * r * r:
-                least = min(nearest / r, 1.0)
+        W[i, j] = w[i]
     for i in range(d):
-        for j in range(d):
-            W[i, j] = min(max(least * W[i, j], lo[i, j]), hi[i, j])
-        W[i, i] = 1.0
-    return W
+        W[j, i] = w[i]
+    return squares
 
 
 @kernel
@@ -101,13 +121,8 @@ def sweep(W: Array, lo: Array, hi: Array, rows: Rows, beyond: float, slack: floa
         rows.variances[j] = variance
         # The Schur complement after overshooting by t is at least (1 + t) ((1 - t) variance - 2 t outside).
         t = beyond if 4 * beyond * outside < (1 - beyond) * variance else 0.0
-        w[j], step = row[j], work.excess
-        for i in range(len(w)):
-            step[i] = w[i] - row[i]
-            w[i] += t * step[i]
-        for i in range(len(w)):
-            row[i] = W[i, j] = w[i]
-        largest = max(largest, dot(step, step))
+        w[j] = row[j]
+        largest = max(largest, _move_row(W, j, w, t))
     return np.sqrt(largest)
 
 

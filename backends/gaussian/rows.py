@@ -33,8 +33,8 @@ class Ascent:
     The diagonal starts `excess` too high where that is needed for a positive definite start, and comes down in stages.
     """
 
-    def __init__(self, lo: Array, hi: Array, S: Array, scale: Array) -> None:
-        self.lo, self.hi, self.S, self.scale = lo, hi, S, scale
+    def __init__(self, lo: Array, hi: Array, S: Array, members: Array, scale: Array) -> None:
+        self.lo, self.hi, self.S, self.members, self.scale = lo, hi, S, members, scale
         self.sweeps, self.change, self.stalled = 0, 1.0, False
         self.beyond, self.excess = _BEYOND, 0.0
         self.W = np.empty((0, 0))
@@ -45,7 +45,8 @@ class Ascent:
         self.work = active_set.workspace(d, room)
 
     def start_cold(self) -> None:
-        self.W = row_kernels.shrunk(self.lo, self.hi, self.S, self.scale)
+        self.W = np.empty(self.lo.shape)
+        row_kernels.shrunk(self.lo, self.hi, self.S, self.members, self.scale, self.W)
         self.rows.counts[:] = 0
         self.excess, self.change = 0.0, 1.0
         while not is_definite(self.W, 1e-3 - self.excess):
