@@ -36,6 +36,8 @@ def as_html(content: Content) -> str:
             header, *rows = summary.symmetry_table(content)
             parts += ["<p>Symmetries between twins:</p>", _table(rows, header)]
         parts.append(f"<p>{_text(summary.goodness(content))}</p>")
+    if proved := summary.accuracy(content):
+        parts.append(f"<p><strong>Accuracy</strong> {_text(proved)}</p>")
     parts.append(f"<p><strong>Certificate</strong> {_text(summary.verdict(content))}</p>")
     if content["notes"]:
         parts.append(f"<ul>{''.join(f'<li>{_text(note)}</li>' for note in content['notes'])}</ul>")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from posdsl.compiler.certificate.findings import error_in_words
 from posdsl.compiler.families.base import EXACT, PSEUDO, SURROGATE
 from posdsl.compiler.families.catalogue import family_of
 from posdsl.grammar.diagnostics import counted, listing, width
@@ -131,6 +132,14 @@ def verdict(content: Content) -> str:
     return f"FAILED: {fault}; this is no estimate"
 
 
+def accuracy(content: Content) -> str:
+    """The proven bound in words, if there is one."""
+    certificate = content["certificate"]
+    if not certificate["passed"] or not certificate.get("error", np.inf) < np.inf:
+        return ""
+    return error_in_words(certificate.get("error_of", "the estimate"), certificate["error"])
+
+
 def edges_heading(content: Content) -> str:
     count, side = len(content["edges"]), " on the mean side" if is_mean_side(content) else ""
     if not count:
@@ -158,4 +167,6 @@ def summary(content: Content) -> str:
         if "symmetries" in content:
             lines += ["Symmetries between twins:", *columns(symmetry_table(content)), ""]
         lines += [*textwrap.wrap(without_errors(content), 100), goodness(content)]
+    if proved := accuracy(content):
+        lines.append(f"Accuracy: {proved}")
     return "\n".join([*lines, f"Certificate {verdict(content)}"])
