@@ -67,6 +67,7 @@ def _vanished(estimate: Estimate, span: Span) -> list[Term]:
 
 def refitted(plan: Plan, estimate: Estimate, submodel: Sequence[Term]) -> Plan:
     """The plan of the statement's second fit, which keeps the constraints. Its `learned` is settled."""
+    plan, estimate = plan.space.family.for_refit(plan, estimate)
     constraints = [term for term in plan.canonical.sources if term.relation != PENALTY] + list(submodel)
     if submodel and plan.mean:
         declared = with_sources(plan.space, plan.canonical, constraints)
@@ -77,6 +78,7 @@ def refitted(plan: Plan, estimate: Estimate, submodel: Sequence[Term]) -> Plan:
 
 def linearised(plan: Plan, estimate: Estimate, span: Span) -> Plan:
     """The plan that a criterion's `refit = true` scores: the linear model whose parameters `dimension` counts."""
+    plan, estimate = plan.space.family.for_refit(plan, estimate)
     declared = [term for term in plan.canonical.sources if term.relation == "=="]
     canonical, mean = recognise(plan.space, CANONICAL, [*declared, *structure(estimate, span)]), None
     on_mean = [term for term in plan.mean.sources if term.relation == "=="] if plan.mean else []

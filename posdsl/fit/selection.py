@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from posdsl.compiler.builtins.estimators import REFIT
+from posdsl.compiler.families.sparse.limits import TooDense
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Choices, Selection
 from posdsl.fit.estimators import check_refittable, linearised
@@ -83,11 +84,14 @@ def _path(
     job: Job, selection: Selection, grid: Array, last: Fit | None = None
 ) -> Iterator[tuple[Fit | None, Fit | _Failure]]:
     """For each value, the fit and the one that is scored, or why there is none."""
-    for value in grid:
+    for k, value in enumerate(grid):
         try:
             last = fit_with_search(replace(job, params={**job.params, selection.param: float(value)}), last)
             yield last, refit(last, selection) if selection.refit else last
         except (NoEstimateError, CertificateError) as error:
+            if isinstance(error, TooDense) and last:  # the rest are denser still, and each would be slow to fail
+                yield from [(None, error)] * (len(grid) - k)
+                return
             yield None, error
 
 

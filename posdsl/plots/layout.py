@@ -26,17 +26,17 @@ def _spiral(count: int) -> Array:
     return np.sqrt(k / count)[:, None] * np.column_stack([np.cos(k * _GOLDEN), np.sin(k * _GOLDEN)])
 
 
-def _lengths(strength: Array) -> csr_array:
+def edge_lengths(strength: Array) -> csr_array:
     """A strong edge is short: the more so the denser the graph, where the strengths are all the shape there is."""
     lengths = csr_array(strength)
-    degree = lengths.nnz / len(strength)
-    shortest, longest = (0.2, 8.0) if len(strength) > 100 and degree > 8 else (0.9, np.clip(0.4 * degree, 1.4, 3.5))
+    degree = lengths.nnz / lengths.shape[0]
+    shortest, longest = (0.2, 8.0) if lengths.shape[0] > 100 and degree > 8 else (0.9, np.clip(0.4 * degree, 1.4, 3.5))
     ratios = np.quantile(lengths.data, 0.9) / lengths.data
     lengths.data = (ratios ** (1.0 if shortest < 0.5 else 0.5)).clip(shortest, longest).round(6)
     return lengths
 
 
-def _classical(lengths: csr_array) -> Array:
+def classical(lengths: csr_array) -> Array:
     """Classical scaling from the distances to some pivots (Brandes and Pich 2006)."""
     pivots = np.unique(np.linspace(0, lengths.shape[0] - 1, _PIVOTS).astype(int))
     distances = dijkstra(lengths, indices=pivots).T
@@ -63,8 +63,8 @@ def _component(strength: Array, depths: Array | None) -> Array:
     count = len(strength)
     if count <= 2:
         return np.column_stack([np.arange(count), np.zeros(count)] if depths is None else [np.zeros(count), -depths])
-    lengths = _lengths(strength)
-    starts = [_classical(lengths)]
+    lengths = edge_lengths(strength)
+    starts = [classical(lengths)]
     if count > _MOST_REFINED:
         return starts[0]
     if count <= 60:

@@ -17,7 +17,7 @@ _MOST_WRITTEN = 14  # variables, for numbers in the cells
 _MOST_UNSORTED = 20
 _MOST_LABELLED = 200
 _STOPS = [(0, "#7F3500"), (0.15, NEGATIVE), (0.4999, "#FBE6D6"), (0.5001, "#DAEBF5"), (0.85, POSITIVE), (1, "#003F66")]
-_COLOURS = LinearSegmentedColormap.from_list("signs", _STOPS).with_extremes(bad="white")
+COLOURS = LinearSegmentedColormap.from_list("signs", _STOPS).with_extremes(bad="white")
 
 
 def _clustered(strength: Array) -> Array:
@@ -74,7 +74,7 @@ def draw(content: Content, ax: Axes | None) -> Axes:
         if above:
             values = np.where(below, values, above[group][np.ix_(order, order)])
         blend = "nearest" if d <= 1000 else "antialiased"
-        image = each.imshow(np.ma.masked_equal(values, 0), _COLOURS, vmin=-top, vmax=top, interpolation=blend)
+        image = each.imshow(np.ma.masked_equal(values, 0), COLOURS, vmin=-top, vmax=top, interpolation=blend)
         each.imshow(np.ma.masked_equal(np.eye(d, dtype=np.int8), 0), ListedColormap(["#DDDDDD"]), interpolation=blend)
         each.set_xticks(range(len(labels)), labels, rotation=90, **lettering.style(font))
         each.set_yticks(range(len(labels)), labels, **lettering.style(font))

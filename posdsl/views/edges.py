@@ -84,7 +84,8 @@ def weights(content: Content) -> dict[str, Array]:
     Any standard errors and intervals follow; and then the strength on the mean side, if that side has a graph.
     """
     ends, sizes = tuple(edge_ends(content)), content.get("groups", {"": 1})
-    columns = {group: matrix[ends] for group, matrix in strengths(content).items()}
+    has_edges = bool(content["edges"])  # a sparse matrix answers an empty index with another sparse one
+    columns = {group: matrix[ends] if has_edges else np.empty(0) for group, matrix in strengths(content).items()}
     found = _by_size("weight", columns, sizes)
     for group, rows in intervals(content).items():
         names = (f"{name}:{group}" if group else name for name in ("se", "lower", "upper"))
