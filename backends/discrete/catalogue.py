@@ -7,6 +7,7 @@ from posdsl.compiler import limits
 from posdsl.compiler.families.discrete.space import discrete
 from posdsl.compiler.families.discrete.sums import cliques_for
 from posdsl.compiler.families.ising.elimination import eliminate, moving, step_graph
+from posdsl.compiler.families.ising.faces import CLOSURE
 from posdsl.compiler.families.table.imsets import count_elementary, is_all_mtp2
 from posdsl.compiler.families.table.space import tabular
 from posdsl.compiler.families.table.support import generators
@@ -28,7 +29,8 @@ def _ising_ips(step: Step) -> Refusal | None:
     if eliminate(step.space.d, step_graph(step)):
         return None
     most = limits.MOST_CLIQUE
-    return Refusal(f"the graph is too wide; {most} variables would fit, or markov(G) with a treewidth below {most}")
+    fits = f"{most} variables would fit, or markov(G) with a treewidth below {most}"
+    return Refusal(f"the graph is too wide; {fits}. The line `pseudolikelihood` fits any graph")
 
 
 def _table_ips(step: Step) -> Refusal | None:
@@ -106,7 +108,7 @@ def _table_cvxpy(step: Step) -> Refusal | None:
 def _is_narrow(step: Step) -> bool:
     """Whether ips on the junction tree will beat Newton's method on all the cells."""
     elimination = eliminate(step.space.d, step_graph(step))
-    if step.family.has_boundary:  # where ips may have to decline, once the support is known
+    if step.family.has(CLOSURE):  # where ips may have to decline, once the support is known
         return False
     return elimination is not None and step.space.d > 12 and 100 * elimination.cells < 2**step.space.d
 

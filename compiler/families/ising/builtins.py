@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 from posdsl.compiler.builtins.estimators import declare_estimator
+from posdsl.compiler.families.ising.faces import CLOSURE
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN
 from posdsl.compiler.language.context import Context
+from posdsl.compiler.language.groups import named_group
 from posdsl.compiler.language.registry import builtin
-from posdsl.compiler.language.values import Constraints, Symbol
+from posdsl.compiler.language.values import Constraints, Label, Symbol
+from posdsl.grammar.diagnostics import SpecError
 
 
-@builtin(families=("ising",))
-def h(context: Context) -> Symbol:
-    """The fields, on the canonical side. It takes a variable or a list."""
-    return Symbol("h", CANONICAL, is_vector=True)
+@builtin(families=("ising", "ordinal_field"))
+def h(context: Context, group: Label | None = None) -> Symbol:
+    """The fields, on the canonical side. It takes a variable or a list. In an ordinal field it gives their thresholds,
+    for each level but the lowest. `h("a")` is that of one group.
+    """
+    return Symbol("h", CANONICAL, is_vector=True, group=named_group(context, group))
 
 
-@builtin(families=("ising",))
-def J(context: Context) -> Symbol:
-    """The couplings, on the canonical side."""
-    return Symbol("J", CANONICAL)
+@builtin(families=("ising", "ordinal_field"))
+def J(context: Context, group: Label | None = None) -> Symbol:
+    """The couplings, on the canonical side. `J("a")` is that of one group."""
+    return Symbol("J", CANONICAL, group=named_group(context, group))
 
 
 @builtin(families=("ising",))
@@ -36,4 +41,6 @@ def Xi(context: Context) -> Symbol:
 @builtin(families=("ising",))
 def closure(context: Context) -> Constraints:
     """Where the sample lacks patterns, return the estimate on the boundary, with some parameters infinite."""
-    return declare_estimator(context, "closure")
+    if not context.family.has(CLOSURE):
+        raise SpecError("closure needs the exact likelihood", advice="Remove this line, or pseudolikelihood.")
+    return declare_estimator(context, CLOSURE)

@@ -13,6 +13,7 @@ from posdsl.compiler.families.base import Arrays, Family
 from posdsl.compiler.families.discrete.sums import sums_for
 from posdsl.compiler.families.ising import existence
 from posdsl.compiler.families.ising.chain import Chain, chain_of
+from posdsl.compiler.families.ising.faces import CLOSURE
 from posdsl.compiler.families.ising.family import Ising
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
@@ -28,7 +29,7 @@ class ClosedIsing(Ising):
     """The step's `escape` is the ray. On the cells that it leaves, theta + t D is one distribution for every t."""
 
     array_ranks: Mapping[str, int] = {**Ising.array_ranks, "base?": 2, "ray?": 2}
-    has_boundary = True
+    traits = Ising.traits | {CLOSURE}
 
     def variants(self) -> Sequence[Family]:
         return ()

@@ -21,6 +21,8 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.passes.recession import far_cost
 
+CLOSURE = "closure"  # the statement that allows an estimate on a face, and the trait of the family that it chooses
+
 _CELLS_AT_A_TIME = 256  # of a clique: more makes each program slower, and fewer takes more programs
 _MOST_PROGRAMS = 100
 _SECONDS = 30.0  # for one program

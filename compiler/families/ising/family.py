@@ -15,7 +15,7 @@ from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.certificate.findings import (
     Findings,
 )
-from posdsl.compiler.families.base import DISCRETE, PAIRWISE, Arrays, Family
+from posdsl.compiler.families.base import DISCRETE, GROUPED, PAIRWISE, PSEUDO, Arrays, Family
 from posdsl.compiler.families.discrete.certificate import Reference
 from posdsl.compiler.families.discrete.family import Discrete
 from posdsl.compiler.families.foreign import Check, Claim
@@ -23,15 +23,18 @@ from posdsl.compiler.families.ising import existence
 from posdsl.compiler.families.ising.certificate import FittedChain, check_ising
 from posdsl.compiler.families.ising.chain import Chain, chain_of, highest
 from posdsl.compiler.families.ising.elimination import eliminate, step_graph
+from posdsl.compiler.families.ising.faces import CLOSURE
 from posdsl.compiler.families.ising.information import IsingInformation
 from posdsl.compiler.families.ising.pushing import pushed
 from posdsl.compiler.families.ising.space import IsingSpace
+from posdsl.compiler.families.pseudo.family import PSEUDOLIKELIHOOD, PseudoIsing
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Sample, Step
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Level, Space
 from posdsl.grammar.diagnostics import CertificateError
 
+_BY_PSEUDOLIKELIHOOD = PseudoIsing()
 _AT_A_TIME = 2_000_000  # spins that are held as numbers
 
 
@@ -62,14 +65,17 @@ class Ising(Discrete):
     array_ranks: Mapping[str, int] = {"h": 1, "J": 2, "mu": 1, "Xi": 2}
     claim_kinds = ("J",)
     claim_layout = "couplings"
+    remedies: Mapping[str, str] = {GROUPED: "An Ising model takes groups if the spec has the line `pseudolikelihood`."}
 
     def variants(self) -> Sequence[Family]:
-        return (_closed(),)
+        return _BY_PSEUDOLIKELIHOOD, _closed()
 
     def stated(self, states: Callable[[str], bool]) -> Family:
-        return _closed() if states("closure") else self
+        return _BY_PSEUDOLIKELIHOOD if states(PSEUDOLIKELIHOOD) else _closed() if states(CLOSURE) else self
 
     def stored(self, content: Mapping[str, Any]) -> Family:
+        if content.get("likelihood") == PSEUDO:
+            return _BY_PSEUDOLIKELIHOOD
         return _closed() if "ray" in content["estimate"] else self
 
     def check_size(self, d: int, groups: int, levels: Sequence[Sequence[Level]]) -> None:
