@@ -183,7 +183,7 @@ class SpecEstimator(BaseEstimator):
         self._columns, self.n_features_in_ = table.names, np.shape(X)[1] if np.ndim(X) == 2 else len(table.names)
         if table.named:
             self.feature_names_in_ = np.array(table.names, dtype=object)
-        if result.family == "gaussian":
+        if "K" in estimate:
             estimate = copy.deepcopy(whole_arrays(estimate))
             self.precision_ = estimate["K"]
             if "Sigma" in estimate:

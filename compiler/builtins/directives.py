@@ -192,11 +192,14 @@ def cv(context: Context, folds: int = 5, refit: bool = False, seed: int = 0) -> 
     return Selection("", None, "cv", context.span, refit=refit, folds=folds, seed=seed)
 
 
-@builtin(families=(DISCRETE,))
+@builtin()
 def levels(context: Context, variables: Names, order: Levels) -> Declared:
-    """The levels of these variables, from lowest to highest."""
+    """The levels of these variables, from lowest to highest: in a discrete family, or for `statistic polychoric`."""
+    if not context.has(DISCRETE) and not context.takes_words:
+        advice = f"It belongs to family {listing(having(DISCRETE), joiner='or')}, or goes with `statistic polychoric`."
+        raise SpecError(f"levels has no meaning in family {context.family}", advice=advice)
     if len(set(order)) < max(2, len(order)):
         raise SpecError("levels must be distinct, and at least two", advice="List each once, the lowest first.")
-    if context.family and len(order) > context.family.most_levels:
+    if context.family and context.has(DISCRETE) and len(order) > context.family.most_levels:
         raise SpecError(f"family {context.family} takes two levels", advice="For more, use family ordinal.")
     return Declared(variables, order, context.span)

@@ -51,6 +51,7 @@ class Context:
     known_sample: Sample | None = None
     choices: Choices = field(default_factory=Choices)
     may_be_directed: bool = False
+    takes_words: bool = False  # whether the statistic reads ordered words
 
     group: int = 0
     reads: set[str] = field(default_factory=set)

@@ -101,7 +101,7 @@ def index(context: Context, target: Any, items: list[Any]) -> Any:
         flat, kept = _places(context, axes[0], rows), _kept_axes(items, rows, cols)
         flat = flat if is_vector else flat * target.shape[1] + _places(context, axes[1], cols)
     if isinstance(target, Expr):
-        return replace(ex.take(target, np.asarray(flat)), axes=kept)
+        return _labelled(context, ex.take(target, np.asarray(flat)), kept)
     return target.ravel()[flat] if np.ndim(flat) else float(target.ravel()[flat])
 
 
@@ -124,10 +124,13 @@ def _of_symbol(context: Context, symbol: Symbol, items: list[Any]) -> Expr:
         return context.coordinates(symbol, as_entries(context, items[0]).positions)
     rows, cols = _cells(context, items, symbol.is_vector)
     expr = _entries(context, symbol, rows, cols)
-    if not expr.shape:
-        return expr
-    # An axis of full length is read in the model's order, whatever order it was made in.
-    axes = tuple(axis if axis and len(axis.members) != context.d else None for axis in _kept_axes(items, rows, cols))
+    return _labelled(context, expr, _kept_axes(items, rows, cols)) if expr.shape else expr
+
+
+def _labelled(context: Context, expr: Expr, axes: Axes) -> Expr:
+    """An axis of a parameter that has every variable is read in the model's order, whatever order it was made in."""
+    if expr.side != ex.FREE:
+        axes = tuple(axis if axis and (axis.of_entries or len(axis.members) != context.d) else None for axis in axes)
     return replace(expr, axes=axes) if any(axes) else expr
 
 

@@ -101,6 +101,11 @@ class Outline:
     groups: str | None
     parameters: Mapping[str, float]
 
+    def context(self, columns: Collection[str], variables: Sequence[str]) -> Context:
+        context = self.program.context(self.family, columns, variables)
+        context.takes_words = self.statistic.takes_words
+        return context
+
     def check_params(self, params: Mapping[str, float]) -> None:
         """The data are read once, with the spec's own values, so a param that bears on them must keep its value."""
         other = read_outline(self.program, params)

@@ -83,7 +83,7 @@ def declared_levels(outline: Outline, columns: Sequence[str]) -> dict[str, Decla
     """The order of levels that the spec gives to each of these columns."""
     found: dict[str, Declared] = {}
     stated = Stated(outline.parameters, {0: 1.0}, found)
-    context = outline.program.context(outline.family, dict.fromkeys(columns), columns)
+    context = outline.context(dict.fromkeys(columns), columns)
     with np.errstate(all="ignore"):
         for statement, scope in outline.program.scoped(outline.parameters)[0]:
             _run(stated, context, statement, scope, 1)

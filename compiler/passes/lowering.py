@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Choices, Plan, Sample, Terms
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Space
 from posdsl.compiler.language.context import Context
@@ -35,7 +36,7 @@ def _lower(
     program = outline.program
 
     def run(space: Space, found: Choices) -> tuple[Context, Stated]:
-        context = program.context(outline.family, columns, sample.variables)
+        context = outline.context(columns, sample.variables)
         context.known_space, context.known_sample, context.choices = space, sample, found
         return context, run_program(program, context, params)
 
@@ -46,8 +47,7 @@ def _lower(
     space = context.space
     known = bool(sample.n) or "data" not in stated.reads  # stand-ins for the data prove nothing infeasible
     try:
-        hidden = np.concatenate([context.hidden[group] for group in sorted(context.hidden)]) if context.hidden else None
-        canonical = recognise(space, CANONICAL, stated.canonical, stated.supermodular, known, hidden)
+        canonical = recognise(space, CANONICAL, stated.canonical, stated.supermodular, known, _hidden(context))
         if "learned" in stated.reads and choices.learned is None:  # check step 2 on all that step 1 could learn
             context, stated = run(space, replace(choices, learned=space.family.learnable(space, canonical)))
             known = False
@@ -71,6 +71,13 @@ def _lower(
         context.estimators,
         tuple(context.submodel),
     )
+
+
+def _hidden(context: Context) -> Array | None:
+    """The unknown that `latent` takes from each coordinate."""
+    if not context.hidden:
+        return None
+    return np.concatenate([context.hidden[group] for group in range(len(context.space.shares))])
 
 
 def _calls_to(context: Context, error: PosdslError) -> list[Span]:

@@ -32,7 +32,8 @@ def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
     counted = None if is_continuous else count_column(table, data)
     special = _special_columns(outline, table, counted)
     columns = [name for name in table.names if name not in special]
-    orders = {} if is_continuous else {name: each.levels for name, each in declared_levels(outline, columns).items()}
+    has_levels = not is_continuous or outline.statistic.takes_words
+    orders = {name: each.levels for name, each in declared_levels(outline, columns).items()} if has_levels else {}
     turned = _heard(identifiers.orientation(table))
     names, notes = _choose_variables(outline, table, special, orders)
     if not is_continuous and counted is None:
@@ -40,7 +41,7 @@ def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
     largest = outline.family.sparse() if outline.groups is None else None
     check_size(replace(outline, family=largest) if largest else outline, len(names))
     if is_continuous:
-        sample, rows = Sample(names, 0), Rows(_numbers(outline, table, names))
+        sample, rows = Sample(names, 0), Rows(_numbers(outline, table, names, orders))
     else:
         sample, rows = _discrete_rows(outline, table, names, counted, orders)
     if outline.groups is not None:
@@ -195,14 +196,14 @@ def _in_groups(outline: Outline, table: Table, column: str, sample: Sample, rows
     return replace(sample, groups=groups), replace(rows, groups=np.append(np.argsort(order), -1)[members])
 
 
-def _numbers(outline: Outline, table: Table, names: tuple[str, ...]) -> Array:
+def _numbers(outline: Outline, table: Table, names: tuple[str, ...], orders: Orders) -> Array:
     """Where the statistic needs only the order of the answers, those in words count by their ranks."""
-    if not outline.statistic.takes_words or table.textual.isdisjoint(names):
+    if not outline.statistic.takes_words or (table.textual.isdisjoint(names) and not orders):
         return table.numbers(names)
     values = np.empty((table.rows, len(names)))
     for j, name in enumerate(names):
-        if name in table.textual and coding.has_known_order(table, name, None):
-            ranks = coding.code(table, name, None, False)[0]
+        if name in orders or (name in table.textual and coding.has_known_order(table, name, None)):
+            ranks = coding.code(table, name, orders.get(name), False)[0]
             values[:, j] = np.where(ranks < 0, np.nan, ranks)
         else:
             values[:, j] = table.numbers([name])[:, 0]
