@@ -10,7 +10,7 @@ import numpy as np
 from posdsl.backends.convex.formulation import Formulation
 from posdsl.backends.convex.gaussian_newton import newton
 from posdsl.backends.convex.running import run
-from posdsl.backends.convex.witnesses import matrices, interior_point, seems_unattained
+from posdsl.backends.convex.witnesses import MISFIT, interior_point, matrices, seems_unattained
 from posdsl.backends.gaussian.classes import ClassObjective
 from posdsl.compiler.families.gaussian.existence import is_regular
 from posdsl.compiler.forms import packing
@@ -19,7 +19,6 @@ from posdsl.compiler.forms.plan import Candidate, Step
 from posdsl.compiler.passes.routing import Infeasible, Unattained
 
 _MOST_FOR_NEWTON = 1_400  # free entries
-_MISFIT = 2  # powers of ten between the data's scale and a feasible matrix's, beyond which the latter is used
 _FACTORS = 10.0 ** np.array(sorted(range(-40, 41), key=abs))  # by which the constraints may outweigh the data
 
 
@@ -46,7 +45,7 @@ def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Can
     inside = interior_point(step, sizes) if factor is None else None
     if inside:
         own = _sizes(problem, inside)
-        sizes = own if np.abs(np.log10(own / sizes)).max() > _MISFIT else sizes
+        sizes = own if np.abs(np.log10(own / sizes)).max() > MISFIT else sizes
     free = step.space.size if step.terms.hidden is not None else (problem.classes.floor < problem.classes.ceiling).sum()
     can_finish = free <= _MOST_FOR_NEWTON
     last = yield from _conic(problem, sizes, tolerance, 2_500 if can_finish else 10_000)

@@ -21,6 +21,7 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
 
 _SMALL = 25  # variables, up to which an interior point method is quick on a semidefinite program
+MISFIT = 2  # powers of ten between two scales, beyond which a solver on the one may be blind to the other
 _SUSPECT = 1e-7  # an optimal value this near to zero may be zero
 
 
@@ -31,31 +32,33 @@ def matrices(step: Step, form: Formulation) -> list[Any]:
 
 
 def _scales(step: Step, sizes: Array) -> Iterator[Array]:
-    """These sizes; and then one for all entries, at which they match the constants in the constraints."""
+    """These sizes; and if the constraints' constants are far from them, one for all entries that matches those."""
     yield sizes
     constants = [step.terms.floor, step.terms.ceiling]
     if general := step.terms.general:
         constants.append(general.b / row_sizes(general.A, np.ones(len(general.cost))))
     values = np.abs(np.concatenate(constants))
     if len(values := values[(values > 0) & (values < np.inf)]):
-        yield np.full(len(sizes), np.exp(np.log(values).mean()))
+        typical = np.exp(np.log(values).mean())
+        if np.abs(np.log10(sizes / typical)).max() > MISFIT:
+            yield np.full(len(sizes), typical)
 
 
 def interior_point(step: Step, sizes: Array) -> Candidate | None:
     """Maximise the least eigenvalue under the constraints. Raises if the multipliers prove that it is not positive."""
-    space = step.space
+    space, inside = step.space, None
     for scale in _scales(step, sizes):
         form, least = Formulation(step.terms, scale), cp.Variable()
         above = [X >> least * np.eye(space.d) for X in matrices(step, form)]
         program = cp.Problem(cp.Maximize(least), [*form.constraints, *above, least <= 1])
         status = run(program, "CLARABEL", 1e-10) if space.d <= _SMALL else run(program, "SCS", 1e-9, max_iters=5_000)
         if status == "solved" and program.value > _SUSPECT:
-            return form.candidate(form.x(), 0)
-        if status in ("solved", "infeasible") and all(each.dual_value is not None for each in above):
+            inside = inside or form.candidate(form.x(), 0)
+        elif status in ("solved", "infeasible") and all(each.dual_value is not None for each in above):
             V = packing.by_block(lambda each, share: packing.pack(each.dual_value) / share, above, space.shares)
             unknowns = form.unknowns() if status == "solved" else np.empty(0)
             refute_constraints(step, Candidate(form.x(), 0, form.multipliers(), unknowns=unknowns), V / scale, scale)
-    return None
+    return inside
 
 
 def seems_unattained(step: Step) -> bool:
