@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -120,7 +121,42 @@ def _symmetric(M: Array, scale: Array) -> tuple[Array, float]:
     return (M + M.T) / 2, asymmetry
 
 
-def _couplings(space: Space, source: Any, kind: str | None, h: Any) -> Claim:
+def _each_group(read: Callable[[Space, Any, Any], Claim], space: Space, source: Any, kind: str | None, h: Any) -> Claim:
+    """J and h, with one array for each group."""
+    sources = _by_group(space, source)
+    fields = [None] * len(sources) if h is None else _by_group(space, h)
+    claims = [read(space, *own) for own in zip(sources, fields, strict=True)]
+    notes = tuple(dict.fromkeys(note for claim in claims for note in claim.notes))
+    return Claim("J", tuple(claim.arrays[0] for claim in claims), notes, max(claim.asymmetry for claim in claims))
+
+
+def _thresholds(space: Space, source: Any, h: Any) -> Claim:
+    """A row for each variable: its thresholds less that of its lowest level, and then its couplings."""
+    shape = np.array(discrete(space).shape)
+    advice = "Give h with a row for each variable, and a column for each level from the lowest."
+    if h is None:
+        raise DataError("the estimate has no thresholds", advice=advice)
+    if is_pandas(h) and set(h.index) == set(space.variables):
+        h = h.loc[list(space.variables)]
+    elif _is_path(h):
+        table = reading.read_table(h)
+        labels = table.row_labels
+        order = [labels.index(name) for name in space.variables] if set(labels) == set(space.variables) else slice(None)
+        h = table.numbers(_numeric(table))[order]
+    try:
+        h = np.array(h, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError("the thresholds are not a table of numbers", advice=advice) from None
+    if h.shape != (space.d, shape.max()) or not np.isfinite(h[np.arange(shape.max()) < shape[:, None]]).all():
+        raise DataError(f"the thresholds must fill {space.d} rows of up to {shape.max()} levels", advice=advice)
+    J, notes = _matrix(space, source)
+    J, asymmetry = _symmetric(J, np.ones(space.d))
+    if J.diagonal().any():
+        notes += ("The diagonal of J is not zero. It is no part of this model, and was left out.",)
+    return Claim("J", (np.hstack([h[:, 1:] - h[:, :1], J]),), notes, asymmetry)
+
+
+def _couplings(space: Space, source: Any, h: Any) -> Claim:
     if isinstance(source, tuple) and len(source) == 2 and {np.ndim(part) for part in source} == {1, 2}:
         h, source = sorted(source, key=np.ndim)
     J, notes = _matrix(space, source)
@@ -171,4 +207,9 @@ def _by_cell(space: DiscreteSpace, table: reading.Table) -> Array:
     return np.bincount(np.ravel_multi_index(tuple(ranks), space.shape), values, space.cells)
 
 
-_READERS = {"matrices": _matrices, "couplings": _couplings, "cells": _cells}
+_READERS: dict[str, Callable[[Space, Any, str | None, Any], Claim]] = {
+    "matrices": _matrices,
+    "couplings": partial(_each_group, _couplings),
+    "thresholds": partial(_each_group, _thresholds),
+    "cells": _cells,
+}
