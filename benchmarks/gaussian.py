@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
 from functools import partial
 
@@ -22,8 +23,8 @@ def _stocks(data: Data, d: int | None = None) -> dict:
 
 
 def _beside(problem: str, lines: str, given: dict, rivals: list[tuple]) -> Iterator[Row]:
-    """Each rival is a name, a solver, its further arguments and a target."""
-    spec = f"family gaussian\n{lines}"
+    """Each rival is a name, a solver, its further arguments and a target. The fastest comes first."""
+    spec, rows = f"family gaussian\n{lines}", []
     seconds, result = warm_fit(spec, **given)
     for name, solver, arguments, target in rivals:
         try:
@@ -33,25 +34,31 @@ def _beside(problem: str, lines: str, given: dict, rivals: list[tuple]) -> Itera
             continue
         residual = posdsl.Model(spec).verify(estimate, **given, tol=1e-12).residual
         ours = shown(seconds, result.certificate.residual)
-        yield Row(problem, ours, f"{name}: {shown(theirs, residual)}", theirs / seconds, target)
+        rows.append(Row(problem, ours, f"{name}: {shown(theirs, residual)}", theirs / seconds, target))
+    yield from sorted(rows, key=lambda row: row.ratio)
 
 
 def peers_on_stocks(data: Data) -> Iterator[Row]:
     lassos = [
+        ("QUIC", peers.quic, [0.1], ""),
         ("scikit-learn", peers.scikit_learn, [0.1], ">= 30"),
         ("R glasso", peers.r_glasso, [0.1], ">= 40"),
         ("GGLasso", peers.gglasso, [0.1], ""),
     ]
     yield from _beside("452 stocks, lasso(0.1)", "penalty lasso(0.1)", _stocks(data), lassos)
+    lassos = [("QUIC", peers.quic, [0.3], ""), ("R glasso", peers.r_glasso, [0.3], "")]
+    yield from _beside("452 stocks, lasso(0.3)", "penalty lasso(0.3)", _stocks(data), lassos)
     yield from _beside("100 stocks, mtp2", "mtp2", _stocks(data, 100), [("cvxpy, SCS", peers.scs_mtp2, [], ">= 100")])
     yield from _beside("452 stocks, cis(all)", "cis(all)", _stocks(data), [("SciPy nnls", peers.nnls_loop, [], ">= 1")])
 
 
 def yardsticks(data: Data) -> Iterator[Row]:
     given = _stocks(data)
-    seconds, result = warm_fit("family gaussian\nmtp2", **given)
-    unit, ours = inverse_time(given["covariance"]), shown(seconds, result.certificate.residual)
-    yield Row("452 stocks, mtp2", ours, f"one inverse: {shown(unit)}", seconds / unit, "<= 40")
+    for name, target in {"mtp2": 25, "lasso(0.1)": 25, "lasso(0.3)": 15, "lasso(0.01)": 600}.items():
+        line = name if name == "mtp2" else f"penalty {name}"
+        seconds, result = warm_fit(f"family gaussian\n{line}", **given)
+        unit, ours = inverse_time(given["covariance"]), shown(seconds, result.certificate.residual)
+        yield Row(f"452 stocks, {name}", ours, f"one inverse: {shown(unit)}", seconds / unit, f"<= {target}")
 
     genes = data.frame("breast_cancer_paired.csv")
     lines = (
@@ -78,6 +85,15 @@ def start_up(data: Data) -> Iterator[Row]:
     rounds = [[timed(partial(subprocess.run, c, capture_output=True), 0)[0] for c in (fit, imports)] for _ in range(10)]
     ours, theirs = np.min(rounds, axis=0)
     yield Row("the README's fit, as a process", shown(ours), f"imports alone: {shown(theirs)}", ours / theirs, "<= 1.5")
+    firsts = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as empty:
+            uncached = os.environ | {"NUMBA_CACHE_DIR": empty}
+            firsts.append(timed(partial(subprocess.run, fit, capture_output=True, env=uncached), 0)[0])
+    first = min(firsts)
+    yield Row(
+        "the README's fit, with nothing cached", shown(first), f"a later one: {shown(ours)}", first / ours, "<= 2"
+    )
 
 
 _LARGE = """
@@ -96,8 +112,7 @@ def many_variables(data: Data) -> Iterator[Row]:
         printed, peak = in_new_process(_LARGE.format(d=d))
         (seconds, residual), unit = map(float, printed.split()), inverse_time(np.eye(d))
         problem, size = f"{d:,} variables, mtp2", 1e9 if d == 2000 else 8 * d * d
-        yield Row(
-            problem, shown(seconds, residual), f"one inverse: {shown(unit)}", seconds / unit, "<= 40" * (d > 2000)
-        )
+        target = "<= 40" if d > 2000 else ""
+        yield Row(problem, shown(seconds, residual), f"one inverse: {shown(unit)}", seconds / unit, target)
         against, target = ("1 GB", "<= 1") if d == 2000 else (f"one matrix: {size / 1e6:.0f} MB", "<= 12")
         yield Row(problem, f"peak of {peak / 1e6:,.0f} MB", against, peak / size, target)

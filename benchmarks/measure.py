@@ -39,7 +39,8 @@ class Row:
         sign, _, bound = self.target.partition(" ")
         met = not bound or (self.ratio >= float(bound) if sign == ">=" else self.ratio <= float(bound))
         ratio = f"{self.ratio:,.0f}" if self.ratio >= 100 else f"{self.ratio:.3g}"
-        return f"| {self.problem} | {self.ours} | {self.against} | {ratio} | {self.target}{', missed' * (not met)} |"
+        target = self.target if met else f"{self.target}, missed"
+        return f"| {self.problem} | {self.ours} | {self.against} | {ratio} | {target} |"
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,19 @@ def r_glasso(S: np.ndarray, rho: float) -> Timed:
     return seconds, K[0]
 
 
+def quic(S: np.ndarray, rho: float) -> Timed:
+    """QUIC's C++ code as the package skggm2 builds it. Its own wrapper needs an older scikit-learn."""
+    solve, d = _module("inverse_covariance.pyquic").quic, len(S)
+    S, weights = np.ascontiguousarray(S), rho * (1 - np.eye(d))
+
+    def run() -> np.ndarray:
+        K, W, reports = np.eye(d), np.eye(d), (np.zeros(1), np.zeros(1), np.zeros(1, np.uint32), np.zeros(1))
+        solve(b"default", d, S, weights, 1, np.ones(1), 1e-8, 0, 1000, K, W, *reports)
+        return K
+
+    return timed(run)
+
+
 def scikit_learn(S: np.ndarray, rho: float) -> Timed:
     solve = _module("sklearn.covariance").graphical_lasso
     with warnings.catch_warnings():
