@@ -24,6 +24,7 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
 from posdsl.compiler.forms.spaces import label
 from posdsl.compiler.passes.recession import far_cost, far_terms
+from posdsl.compiler.passes.snapping import snap, tie_labels
 from posdsl.grammar.diagnostics import NoEstimateError, listing, spell
 
 _SHOWN = 10
@@ -179,16 +180,16 @@ def _exact_directions(step: Step, direction: Array) -> Iterator[Array]:
     """The direction without its small entries; and then moved as little as can be, to make its small leads zero."""
     from scipy.sparse.linalg import lsqr
 
-    classes = step.terms.merged
+    terms, ones, each = far_terms(step.terms), np.ones(len(direction)), np.arange(len(direction))
     for noise in _NOISE:
-        z = direction[classes.first] * (np.abs(direction[classes.first]) > noise)
-        yield z[classes.labels]
-        if (equations := _small_leads(step, z[classes.labels], 10 * noise)) is not None:
-            merge = sparse.csr_array((np.ones(len(direction)), (np.arange(len(direction)), classes.labels)))
-            equations = equations @ merge
+        yield (x := snap(terms, direction, ones, noise))
+        if (equations := _small_leads(step, x, 10 * noise)) is not None:
+            labels = each if (ties := tie_labels(terms, x)) is None else ties
+            equations, z = equations @ sparse.csr_array((ones, (each, labels))), np.zeros(labels.max() + 1)
+            z[labels] = x
             for _ in range(2):  # the second solve removes the rounding of the first
                 z = z - lsqr(equations, equations @ z, atol=1e-12, btol=1e-12, iter_lim=300)[0]
-            yield z[classes.labels]
+            yield z[labels]
 
 
 def _small_leads(step: Step, direction: Array, small: float) -> sparse.csr_array | None:
