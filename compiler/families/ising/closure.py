@@ -15,6 +15,7 @@ from posdsl.compiler.families.ising import existence
 from posdsl.compiler.families.ising.chain import Chain, chain_of
 from posdsl.compiler.families.ising.faces import CLOSURE
 from posdsl.compiler.families.ising.family import Ising
+from posdsl.compiler.families.ising.information import IsingInformation
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Step
@@ -25,10 +26,19 @@ from posdsl.grammar.diagnostics import counted, listing
 _FAR = 60.0  # along the least entry of a ray, where what it empties is lost to rounding
 
 
+class _InteriorInformation(IsingInformation):
+    @classmethod
+    def declines(cls, step: Step) -> str:
+        if step.escape is not None or (step.side == CANONICAL and existence.whole_ray(step) is not None):
+            return "the estimate is on the boundary"
+        return super().declines(step)
+
+
 class ClosedIsing(Ising):
     """The step's `escape` is the ray. On the cells that it leaves, theta + t D is one distribution for every t."""
 
     array_ranks: Mapping[str, int] = {**Ising.array_ranks, "base?": 2, "ray?": 2}
+    information = _InteriorInformation
     traits = Ising.traits | {CLOSURE}
 
     def variants(self) -> Sequence[Family]:
