@@ -149,7 +149,8 @@ def slope(context: Context, x: Numeric, weights: Numeric) -> Any:
         return 0.0
     if falling[0] == falling[-1]:
         return plain(ex.scale(as_expr(context, norm(context, ex.stack([x]), 1.0)), falling[0]))
-    return plain(ex.apply(Slope(tuple(falling.tolist())), x, ()))
+    # The scale stays outside the atom, where `select` can see that a param is a weight.
+    return plain(ex.scale(ex.apply(Slope(tuple((falling / falling[0]).tolist())), x, ()), falling[0]))
 
 
 @builtin()

@@ -78,6 +78,8 @@ def latent(context: Context, mu: float) -> Constraints:
     """
     if mu < 0:
         raise SpecError("this penalty is not convex: a weight is negative", advice="mu must be at least 0.")
+    if not mu:
+        context.note("With latent(0) the hidden part is free of charge, so only K - L is determined.")
     K, group = as_expr(context, Symbol("K", CANONICAL)), context.current_group()
     if group in context.hidden:
         raise SpecError("the spec has a second `latent` line", advice="Keep one of the two.")

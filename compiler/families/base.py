@@ -193,7 +193,8 @@ class Family(ABC):
 
     def distance(self, step: Step, first: Candidate, second: Candidate) -> float:
         """The largest difference between two candidates, without units."""
-        return float((np.abs(first.x - second.x) / self.sizes(step, first.x)).max())
+        ours, theirs = (step.terms.observed(each.x, each.unknowns) for each in (first, second))
+        return float((np.abs(ours - theirs) / self.sizes(step, ours)).max())
 
     # Selection and tests
 

@@ -86,3 +86,8 @@ def test_a_file_of_the_same_name_beside_the_spec_comes_first(tmp_path):
     (tmp_path / "posdsl" / "library.pos").write_text("define ridge { K[pairs] == 0 }")
     (tmp_path / "own.pos").write_text('family gaussian\ninclude "posdsl/library.pos"\nridge')
     assert posdsl.Model.load(tmp_path / "own.pos").fit(DATA).edges == []
+
+
+def test_the_weight_of_slope_gets_a_grid_from_the_data():
+    path = fit("param rho = 1; graphical_slope(rho); select rho by bic").selection[0]["path"]
+    assert path[-1]["edges"] == 0 < path[-3]["edges"]
