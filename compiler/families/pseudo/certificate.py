@@ -12,6 +12,7 @@ under separation they fall to zero while the estimate runs away.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
@@ -45,6 +46,10 @@ def check(step: Step, solution: Candidate) -> Findings:
     found = first_order(step.terms, solution.x, given.gradient.copy(), ones, ones, solution)
     found.record(EXISTENCE, 0.0)
     found.log_partition = given.value
+    objective = given.value + step.terms.penalty(solution.x, solution.unknowns)
+    found.measured = partial(np.array, [step.sample.n * objective])
+    if step.terms.penalised:
+        found.error_of = "the penalised log pseudo-likelihood"
     try:
         _bound(found, step, given, solution)
     except _Unproved as failure:

@@ -21,7 +21,7 @@ from posdsl.compiler.families.pseudo.space import OrdinalSpace, SpinSpace, field
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Sample, Step, Term, Terms
 from posdsl.compiler.forms.spaces import CANONICAL, Level, Space
-from posdsl.grammar.diagnostics import SpecError, listing, spell
+from posdsl.grammar.diagnostics import DataError, listing, spell
 
 PSEUDOLIKELIHOOD = "pseudolikelihood"
 MOST_ITEMS = 2_000  # counted once for each group's share of memory
@@ -42,7 +42,7 @@ class Pseudo(Family):
     likelihood_of = "a discrete model"
     pair_weight = dependence = loss_scale = 1.0
     objectives: Mapping[str, str] = {CANONICAL: "-1/n sum over rows and variables of log p(x_v given the rest)"}
-    error_of = "the log pseudo-likelihood, less n times the penalties,"
+    error_of = "the log pseudo-likelihood"
     most_exhaustive = 8
     measure = "coupling J"
     drawing = gibbs.METHOD
@@ -62,12 +62,14 @@ class Pseudo(Family):
 
     def check_size(self, d: int, groups: int, levels: Sequence[Sequence[Level]]) -> None:
         limits.check_variables(d, int(MOST_ITEMS / np.sqrt(groups)), groups)
-        if (most := max(map(len, levels), default=0)) > MOST_LEVELS:
-            place = [len(each) for each in levels].index(most) + 1
-            cause = f"variable {place} of the model has {most:,} levels, and the limit is {MOST_LEVELS}"
-            raise SpecError(cause, advice="Leave it out with a `variables` line, or merge some of its levels.")
 
     def tabulate(self, sample: Sample, ranks: Array, counts: Array | None, groups: Array | None) -> Sample:
+        for name, levels in zip(sample.variables, sample.levels, strict=True):
+            if len(levels) > MOST_LEVELS:
+                advice = f"Merge some of them, or leave it out: variables all - [{spell(name)}]"
+                raise DataError(
+                    f"{spell(name)} has {len(levels):,} levels, and the limit is {MOST_LEVELS}", advice=advice
+                )
         return tabulate(sample, self.scale(sample), ranks, counts, groups)
 
     def stand_in(self, sample: Sample) -> Sample:

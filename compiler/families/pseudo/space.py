@@ -74,7 +74,8 @@ class SpinSpace(FieldSpace, IsingSpace):
 
     def terms_within(self, members: tuple[int, ...]) -> Array:
         if self.groups:
-            raise SpecError("this does not say which group it means", advice="With groups, constrain J and h.")
+            cause = "with groups, a model takes no constraint on the mean side or on log-linear terms"
+            raise SpecError(cause, advice="Constrain J and h. Pseudo-likelihood never computes probabilities.")
         return super().terms_within(members)
 
     def odd_coordinates(self) -> Array:
@@ -100,12 +101,20 @@ class OrdinalSpace(FieldSpace):
         present = np.arange(1, max(*self.shape, 2)) < np.array(self.shape)[:, None]
         return np.where(present, packing.packed_size(self.d) - 1 + present.cumsum().reshape(present.shape), -1)
 
+    def matrices(self, x: Array) -> tuple[Array, ...]:
+        return tuple(packing.unpack(block[: packing.packed_size(self.d)], self.d) for block in self.blocks(x))
+
     def structural_zeros(self) -> Array:
         return self.blocks(np.arange(self.size))[:, packing.diagonal_positions(self.d)].ravel()
 
     def read(self, symbol: str, side: str, positions: Array, group: int) -> ex.Expr:
         """`h` gives the thresholds of the items, one item after another."""
         rows, cols = self.ends(positions)
+        if not symbol and np.any(rows == cols):
+            advice = (
+                "Keep this to the pairs, with on = pairs. State terms on the thresholds with h, as in h[a] == h[b]."
+            )
+            raise SpecError("an item of an ordinal field has several thresholds, and no diagonal entry", advice=advice)
         if symbol != "h":
             return super().read(symbol, side, np.where(rows == cols, -1, positions), group)
         thresholds = self.thresholds[rows]
