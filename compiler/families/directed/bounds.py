@@ -9,6 +9,7 @@ gradient at another point, shrunk if need be, as in the usual dual of the lasso.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack as triangular
@@ -16,14 +17,16 @@ from scipy.linalg import lapack as triangular
 from posdsl.compiler import graphs, lapack
 from posdsl.compiler.certificate.duality import Minorant, minorant, minorant_with
 from posdsl.compiler.certificate.rounding import EPSILON, ROUNDING
+from posdsl.compiler.families.directed.existence import LEAST_EIGENVALUE, is_well_conditioned
 from posdsl.compiler.families.directed.space import DirectedSpace
 from posdsl.compiler.families.directed.weighting import Weighted
 from posdsl.compiler.families.gaussian.existence import SINGULAR
 from posdsl.compiler.forms.general import Multipliers
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Candidate, Terms
+from posdsl.compiler.forms.plan import Candidate, Step
 
-_CLOSE_ENOUGH = 1e-6  # a cheap bound below this is not worth a factorisation for each child to sharpen
+_PRECISE = 1e-10  # a bound below this is not worth an inverse to sharpen
+_CLOSE_ENOUGH = 1e-6  # and one below this not a factorisation for each child
 _POLISHES = 3
 _RETREATS = 10.0 ** np.arange(-13, 1)
 
@@ -47,21 +50,33 @@ def _inverse_factor(R: Array) -> Array | None:
 
 
 class Regressions:
-    """An estimate, with its residual `variances` and the covariance of each residual with each variable."""
+    """An estimate, with its residual `variances`, and for each arc the covariance of the residual with the parent."""
 
-    def __init__(
-        self, space: DirectedSpace, terms: Terms, S: Array, given: Candidate, unexplained: Array, variances: Array
-    ) -> None:
-        self.space, self.S, self.x, self.variances = space, S, given.x, variances
-        self.weighted = Weighted(space, terms, 1 / variances)
-        self.multipliers, self.unexplained = self.weighted.forward(given.multipliers), unexplained
-        self.deviations, self.sizes = np.sqrt(S.diagonal()), space.sizes(S)
-        self.forces = space.by_child(2 * S.diagonal() / variances) / self.sizes
-        self.Lambda = space.matrix(given.x)
+    def __init__(self, step: Step, given: Candidate) -> None:
+        assert isinstance(step.space, DirectedSpace)
+        self.step, self.space, self.S, self.given = step, step.space, step.matrices[0], given
+        self.Lambda, self.sizes = self.space.matrix(given.x), self.space.sizes(self.S)
+        residuals = self.Lambda @ self.S
+        np.subtract(self.S, residuals, out=residuals)
+        self.unexplained = self.space.vector(residuals)
+        self.variances = residuals.diagonal() - np.einsum("ij,ij->i", residuals, self.Lambda)
+        self.deviations = np.sqrt(self.S.diagonal())
         self.summands = self.deviations + np.abs(self.Lambda) @ self.deviations  # of each residual, as deviations
 
+    @cached_property
+    def weighted(self) -> Weighted:
+        return Weighted(self.space, self.step.terms, 1 / self.variances)
+
+    @cached_property
+    def multipliers(self) -> Multipliers | None:
+        return self.weighted.forward(self.given.multipliers)
+
+    @cached_property
+    def forces(self) -> Array:
+        return self.space.by_child(2 * self.S.diagonal() / self.variances) / self.sizes
+
     def gradient(self, unexplained: Array) -> Array:
-        return -2 * self.space.vector(unexplained) * self.weighted.weights
+        return -2 * unexplained * self.weighted.weights
 
     def standardised(self, errors: Array) -> Array:
         """By child and parent, so that the smooth gap is its quadratic form in the inverse correlations."""
@@ -73,13 +88,22 @@ class Regressions:
         return np.sqrt((np.abs(np.einsum("ij,ij->i", rows @ self.S, rows)) + noise) / self.variances)
 
     def _plane(self, gradient: Array) -> Minorant | None:
-        return minorant(self.weighted.terms, self.x, gradient, self.sizes, self.forces, self.multipliers)
+        return minorant(self.weighted.terms, self.given.x, gradient, self.sizes, self.forces, self.multipliers)
 
     def dual(self) -> Dual | None:
         gradient = self.gradient(self.unexplained)
         if (plane := self._plane(gradient)) is None:
             return None
-        return self._regular(plane, self.standardised(gradient + plane.slope)) or self._singular()
+        errors = gradient + plane.slope
+        return self._cheap(plane, errors) or self._regular(plane, self.standardised(errors)) or self._singular()
+
+    def _cheap(self, plane: Minorant, errors: Array) -> Dual | None:
+        if not is_well_conditioned(self.step.sample):
+            return None
+        lengths = np.sqrt(self.space.totals(np.square(errors / self.forces)) / self.variances) * self.deviations
+        noise = EPSILON * self.summands * np.sqrt(self.space.d / self.variances)
+        roots = (lengths + noise) / np.sqrt(LEAST_EIGENVALUE)
+        return Dual(plane, roots, np.full(len(roots), 1 / LEAST_EIGENVALUE)) if roots.max() < _PRECISE else None
 
     def _regular(self, plane: Minorant, errors: Array) -> Dual | None:
         arcs, order, R = self.space.arcs, np.array(self.space.order), graphs.to_correlation(self.S)
@@ -117,7 +141,9 @@ class Regressions:
                 continue
             share, offered = 1 - retreat, self.multipliers
             offered = offered and Multipliers(share * offered.rows, tuple(share * Y for Y in offered.blocks))
-            plane = minorant_with(self.weighted.terms, self.x, -share * gradient, self.sizes, self.forces, offered)
+            plane = minorant_with(
+                self.weighted.terms, self.given.x, -share * gradient, self.sizes, self.forces, offered
+            )
             if plane is not None:
                 left = np.abs(self.standardised(share * gradient + plane.slope)).max(axis=1)
                 if (left <= allowed).all():
@@ -143,5 +169,5 @@ class Regressions:
                 at = np.flatnonzero(moving[child])
                 step = np.linalg.lstsq(R[np.ix_(at, at)], errors[child, at], rcond=SINGULAR)[0]
                 other[child, at] -= step * spreads[child] / self.deviations[at]
-            gradient = self.gradient(self.S - other @ self.S)
+            gradient = self.gradient(self.space.vector(self.S - other @ self.S))
         return other, gradient

@@ -6,6 +6,7 @@ a gap e of its minimum has fitted values whose mean square distance from the opt
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,22 +24,25 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
 
 
+def _residuals(step: Step, given: Candidate, fits: Regressions) -> Findings:
+    """Each regression is divided by its child's variance, so that multipliers are measured against their own."""
+    variances = fits.S.diagonal()
+    weighted = Weighted(fits.space, step.terms, 1 / variances)
+    witness = replace(given, multipliers=weighted.forward(given.multipliers))
+    return first_order(
+        weighted.terms, given.x, -2 * fits.unexplained * weighted.weights, fits.sizes, 2 / fits.sizes, witness
+    )
+
+
 def check_directed(step: Step, solution: Candidate, tolerance: float) -> Findings:
-    space, S = step.space, step.matrices[0]
-    assert isinstance(space, DirectedSpace)
-    Lambda, sizes = space.matrix(solution.x), space.sizes(S)
-    unexplained = S - Lambda @ S
-    variances = unexplained.diagonal() - np.einsum("ij,ij->i", unexplained, Lambda)
-    weighted = Weighted(space, step.terms, 1 / S.diagonal())
-    witness = Candidate(solution.x, multipliers=weighted.forward(solution.multipliers), unknowns=solution.unknowns)
-    gradient = -2 * space.vector(unexplained) * weighted.weights
-    found = first_order(weighted.terms, solution.x, gradient, sizes, 2 / sizes, witness)
+    regressions = Regressions(step, solution)
+    space, S, sizes, variances = step.space, regressions.S, regressions.sizes, regressions.variances
+    found = _residuals(step, solution, regressions)
     found.dual, found.gap = variances, np.inf
     if not (varies := variances > SINGULAR * S.diagonal()).all():
         found.record(EXISTENCE, np.inf, space.variables[int(varies.argmin())])
         return found
     found.record(EXISTENCE, 0.0)
-    regressions = Regressions(space, step.terms, S, solution, unexplained, variances)
     if (dual := regressions.dual()) is None:
         found.unproved("the multipliers give no dual point")
         return found
@@ -66,7 +70,7 @@ def _bounds(step: Step, given: Candidate, fits: Regressions, dual: Dual, point: 
     if point.x is not given.x or point.unknowns is not given.unknowns:
         change = space.matrix(point.x - given.x)
         moves = fits.lengths(change)
-        saving = 2 * np.vdot(fits.unexplained, change)  # at least what the move takes from the variances
+        saving = 2 * fits.unexplained @ (point.x - given.x)  # at least what the move takes from the variances
         saving += step.terms.penalty(given.x, given.unknowns) - step.terms.penalty(*point)
     smooth = (dual.roots + moves) ** 2
     errors = (np.sqrt(slack + smooth) + moves) * spreads

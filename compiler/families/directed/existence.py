@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 
-from posdsl.compiler import graphs
+from posdsl.compiler import graphs, lapack
 from posdsl.compiler.certificate.duality import minorant_with
 from posdsl.compiler.certificate.farkas import implied
 from posdsl.compiler.certificate.repair import feasible_point
@@ -15,19 +17,30 @@ from posdsl.compiler.families.directed.weighting import Weighted
 from posdsl.compiler.families.gaussian.existence import REPAIR, SINGULAR, explain_unbounded, is_regular
 from posdsl.compiler.forms.general import Multipliers
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.plan import Candidate, Sample, Step
 from posdsl.compiler.graphs import deviations
 from posdsl.compiler.passes.recession import far_cost
 from posdsl.grammar.diagnostics import NoEstimateError, listing, spell
 
 _INDEFINITE = 1e-9  # how negative a standardised variance must be, to be more than the rounding of a singular statistic
+LEAST_EIGENVALUE = 1e-4  # a larger one gives sharper cheap bounds, but for fewer samples
+_WELL_CONDITIONED: WeakKeyDictionary[Sample, bool] = WeakKeyDictionary()
+
+
+def is_well_conditioned(sample: Sample) -> bool:
+    """Whether the correlation matrix has no eigenvalue below the least. A sample is factorised only once."""
+    if (known := _WELL_CONDITIONED.get(sample)) is None:
+        shifted = sample.matrices[0].copy()
+        shifted.flat[:: len(shifted) + 1] *= 1 - LEAST_EIGENVALUE
+        known = _WELL_CONDITIONED[sample] = not lapack.dpotrf(shifted.T, lower=True, clean=False, overwrite_a=True)[1]
+    return known
 
 
 def check_directed(step: Step) -> None:
     """Every regression must be a convex problem, on a variable that varies."""
     space, S = step.space, step.matrices[0]
     assert isinstance(space, DirectedSpace)
-    if is_regular(S):
+    if is_well_conditioned(step.sample) or is_regular(S):
         return
     if (constant := np.flatnonzero(S.diagonal() <= 0)).size:
         error, name = explain_unbounded(step, 0, constant[:1]), space.variables[constant[0]]

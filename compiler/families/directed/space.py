@@ -12,6 +12,7 @@ from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Space
+from posdsl.compiler.graphs import deviations
 from posdsl.grammar.diagnostics import (
     Span,
     SpecError,
@@ -40,8 +41,10 @@ class DirectedSpace(Space):
         return packing.pack(np.where(self.arcs, cells, cells.T))
 
     @cached_property
-    def _children(self) -> Array:
-        return self._cells // self.d
+    def _ends(self) -> tuple[Array, Array]:
+        """The child and the parent of each arc. Any other coordinate has d for both."""
+        children, parents = np.divmod(self._cells, self.d)
+        return np.where(self.is_arc, children, self.d), np.where(self.is_arc, parents, self.d)
 
     def structural_zeros(self) -> Array:
         return np.flatnonzero(~self.is_arc)
@@ -63,20 +66,27 @@ class DirectedSpace(Space):
         return super().read(symbol, side, positions, group)
 
     def matrix(self, x: Array) -> Array:
-        return np.where(self.arcs, packing.unpack(x, self.d), 0.0)
+        matrix = np.zeros(self.d**2)
+        matrix[self._cells] = np.where(self.is_arc, x, 0.0)
+        return matrix.reshape(self.d, self.d)
 
     def vector(self, matrix: Array) -> Array:
         return np.where(self.is_arc, matrix.take(self._cells), 0.0)
 
     def by_child(self, values: Array) -> Array:
         """For each arc the value of its child, and 1 for the other coordinates."""
-        return np.where(self.is_arc, values[self._children], 1.0)
+        return np.append(values, 1.0).take(self._ends[0])
+
+    def by_parent(self, values: Array) -> Array:
+        return np.append(values, 1.0).take(self._ends[1])
+
+    def totals(self, x: Array) -> Array:
+        """The sum over each child's arcs."""
+        return np.bincount(self._ends[0], x, self.d + 1)[: self.d]
 
     def sizes(self, S: Array) -> Array:
         """The natural size of each coefficient: the ratio of the child's standard deviation to the parent's."""
-        deviations = np.sqrt(S.diagonal())
-        sizes = self.vector(deviations[:, None] / deviations)
-        return np.where(sizes > 0, sizes, 1.0)
+        return self.by_child(deviations(S)) / self.by_parent(deviations(S))
 
     def children(self, positions: Array) -> Array:
         i, j = packing.ends(positions, self.d)
