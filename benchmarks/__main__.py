@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import analysis, discrete, files, gaussian, simulations
+from benchmarks import analysis, discrete, files, gaussian, simulations, sparse
 from benchmarks.measure import ROOT, Data, Skipped
 
 BENCHMARKS = {
@@ -17,6 +17,9 @@ BENCHMARKS = {
         files.polychoric,
         gaussian.yardsticks,
         gaussian.many_variables,
+        sparse.sparse_growth,
+        sparse.sparse_graphs,
+        sparse.sparse_peers,
         gaussian.overheads,
         gaussian.start_up,
         discrete.dense_ising,
