@@ -106,6 +106,7 @@ class Result:
 
     K: pandas.DataFrame = _array("K", "The precision matrix.")
     Sigma: pandas.DataFrame = _array("Sigma", "The covariance matrix.")
+    Gamma: pandas.DataFrame = _array("Gamma", "The variogram of a Laplacian model.")
     L: pandas.DataFrame = _array("L", "Under `latent`, what the hidden variables take from K.")
     Lambda: pandas.DataFrame = _array("Lambda", "Regression coefficients, with a row for each child.")
     order: list[str] = _array("order", "The ordering of a directed model.")

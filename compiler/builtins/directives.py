@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from posdsl.compiler.families.base import CONTINUOUS, DISCRETE
 from posdsl.compiler.families.catalogue import having
+from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Selection
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.registry import CRITERIA, DATA, STATISTICS, builtin
@@ -20,6 +22,8 @@ _MISSING = ("drop", "pairwise", "error")
 
 @dataclass(frozen=True)
 class Data:
+    """A family's own kind of matrix comes with `check(matrix, variables)`, which raises if it is not of that kind."""
+
     kind: str = "samples"
     path: Path | None = None
     missing: str = "drop"
@@ -31,13 +35,21 @@ class Data:
     transpose: bool = False
     skip: int = 0
     sheet: Label | None = None
+    check: Callable[[Array, Sequence[str]], None] | None = None
+
+    @property
+    def is_matrix(self) -> bool:
+        return self.kind == "covariance" or self.check is not None
 
 
 @dataclass(frozen=True)
 class Statistic:
+    """A family's own statistic comes with `own(rows, variables)`: the matrix, how many rows count in n, and notes."""
+
     name: str
     ddof: int = 0
     repair: bool = False
+    own: Callable[[Array, Sequence[str]], tuple[Array, int, list[str]]] | None = None
 
     @property
     def is_moment(self) -> bool:

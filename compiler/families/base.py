@@ -120,6 +120,14 @@ class Family(ABC):
         """The start of a note, if these terms already keep every mean parameter from being negative."""
         return ""
 
+    association = "Sigma >= 0"  # how that note goes on
+
+    def beyond_association(self, space: Space, expr: ex.Expr) -> Array:
+        """The rows of `expr <= 0` that it does not imply: all but a constant <= 0 less multiples of entries."""
+        needed = expr.const > 0
+        needed[expr.rows[(expr.vals > 0) | (expr.cols >= ex.UNKNOWN)]] = True
+        return needed
+
     def restrictions(self, space: Space, canonical: Terms, mean: Sequence[Term]) -> list[Term]:
         """What step 2 must leave alone besides the sources of step 1. Raises if there can be no step 2."""
         return []
@@ -287,6 +295,11 @@ class Family(ABC):
     @abstractmethod
     def draw(self, arrays: Arrays, n: int, generator: np.random.Generator) -> Array:
         """Rows from the fitted model: numbers, or ranks of levels."""
+
+    def covariances(self, estimate: Estimate) -> Iterator[Array]:
+        """Where the data are a matrix: a covariance of rows that have that statistic, and then one for the estimate."""
+        yield estimate.step.sample.matrices[0]
+        yield self.arrays(estimate)["Sigma"]
 
     # Other solvers
 

@@ -13,27 +13,25 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.compiler.forms import expressions as ex
-from posdsl.compiler.forms.expressions import UNKNOWN
 from posdsl.compiler.forms.plan import PENALTY, Term, Terms
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Space
 from posdsl.grammar.diagnostics import Span, SpecError
 
 
 def drop_implied(space: Space, canonical: Terms, mean: Sequence[Term]) -> tuple[list[Term], list[str]]:
-    """The mean constraints without `Sigma >= 0`, where plain MTP2 or CIS implies it, and notes that say so."""
+    """The mean constraints without those that plain MTP2 or CIS implies, such as `Sigma >= 0`, and notes on that."""
     if not (reason := space.family.implies_association(space, canonical)):
         return list(mean), []
     kept, lines = [], []
     for term in mean:
-        needed = term.expr.const > 0  # a row is implied if it is a constant <= 0 less multiples of entries
-        needed[term.expr.rows[(term.expr.vals > 0) | (term.expr.cols >= UNKNOWN)]] = True
+        needed = space.family.beyond_association(space, term.expr)
         if term.relation != "<=" or (needed.size and needed.all()):
             kept.append(term)
             continue
         lines.append(term.span.where)
         if needed.any():
             kept.append(replace(term, expr=ex.take(term.expr, np.flatnonzero(needed))))
-    return kept, [f"{reason} Sigma >= 0, so {line} needs no step of its own." for line in lines[:1]]
+    return kept, [f"{reason} {space.family.association}, so {line} needs no step of its own." for line in lines[:1]]
 
 
 def with_symmetry(canonical: Terms, mean: Sequence[Term]) -> list[Term]:

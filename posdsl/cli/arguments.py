@@ -77,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
 
     verify = command("verify", "judge an estimate from any solver", "spec", "estimate")
     verify.add_argument("--tol", type=float, default=1e-5, help="default %(default)s")
-    verify.add_argument("--kind", choices=("K", "Sigma", "Lambda"), help="what a Gaussian estimate is; default K")
+    verify.add_argument("--kind", choices=("K", "Sigma", "Lambda", "Gamma"), help="which matrix it is; default K")
     verify.add_argument("--sigma", dest="kind", action="store_const", const="Sigma", help="short for --kind Sigma")
     verify.add_argument("--h", metavar="FILE", help="the fields that go with J, unless they are on its diagonal")
 

@@ -75,6 +75,11 @@ class Dataset:
         """The mean number of complete pairs, which criteria, tests and standard errors use in place of n."""
         return self.sample.n * self.completeness
 
+    @property
+    def row_count(self) -> int:
+        """How many rows a sample like this one has. A family's own statistic need not count them all in n."""
+        return len(self.rows.values) if self.rows and self.statistic.own else round(self.sample.n)
+
     def with_rows(self, rows: Rows) -> Dataset:
         """The same variables, levels and groups, with the sample computed from these rows."""
         if self.family.has(DISCRETE):
@@ -90,25 +95,29 @@ class Dataset:
             limits.check_variables(len(self.sample.variables), limits.MOST_VARIABLES, remedy=remedy)
         groups = self.sample.groups or ("",)
         parts = [rows.values if rows.groups is None else rows.values[rows.groups == g] for g in range(len(groups))]
-        matrices, notes = [], []
+        matrices, sizes, notes = [], [], []
         for name, values in zip(groups, parts, strict=True):
-            S, remarks = self._statistic(name, values)
+            S, size, remarks = self._statistic(name, values)
             matrices.append(S)
+            sizes.append(size)
             notes += _of_group(name, remarks)
-        n = sum(map(len, parts))
-        sample = replace(self.sample, n=n, matrices=tuple(matrices), shares=tuple(len(part) / n for part in parts))
+        n = sum(sizes)
+        sample = replace(self.sample, n=n, matrices=tuple(matrices), shares=tuple(size / n for size in sizes))
         dataset = replace(self, sample=sample, rows=rows, notes=(*self.notes, *notes), indefinite=(), completeness=1.0)
         if np.isnan(rows.values).any():
             dataset = dataset._with_pairs_counted(parts)
-        elif self.statistic.is_moment and not self.statistic.repair:
+        elif self.statistic.own or (self.statistic.is_moment and not self.statistic.repair):
             return dataset
         return dataset.examined()
 
-    def _statistic(self, group: str, values: Array) -> tuple[Array, list[str]]:
+    def _statistic(self, group: str, values: Array) -> tuple[Array, int, list[str]]:
         if group and not len(values):
             raise DataError(f"group {group} has no complete rows", advice="Remove its rows, or fill them in.")
         try:
-            return statistic_of(values, self.statistic, self.centre, self.sample.variables, bool(group))
+            if self.statistic.own:
+                return self.statistic.own(values, self.sample.variables)
+            S, notes = statistic_of(values, self.statistic, self.centre, self.sample.variables, bool(group))
+            return S, len(values), notes
         except PosdslError as error:
             if group:
                 error.cause += f" in group {group}"

@@ -27,8 +27,8 @@ __all__ = ["listed_variables", "load", "load_instead", "reading_options", "witho
 
 
 def load(outline: Outline, source: Any, data: Data) -> Dataset:
-    if data.kind == "covariance":
-        return _from_matrix(outline, reading.read_matrix(source), data.n)
+    if data.is_matrix:
+        return _from_matrix(outline, reading.read_matrix(source), data)
     return from_table(outline, read_rows(outline, source, data), data)
 
 
@@ -46,7 +46,7 @@ def reading_options(outline: Outline, data: Data) -> reading.Options:
 def load_instead(outline: Outline, source: Any, n: float | None) -> Dataset:
     """Data from the caller are read as the spec's own would be, unless they are plainly rows of observations."""
     data = outline.data or Data()
-    if data.kind == "covariance":
+    if data.is_matrix:
         try:
             return load(outline, source, replace(data, n=n or data.n))
         except DataError:
@@ -68,7 +68,7 @@ def _noting(note: str, dataset: Dataset) -> Dataset:
     return replace(dataset, notes=(note, *dataset.notes))
 
 
-def _from_matrix(outline: Outline, matrix: reading.Matrix, n: float) -> Dataset:
+def _from_matrix(outline: Outline, matrix: reading.Matrix, data: Data) -> Dataset:
     statistic, program, d = outline.statistic, outline.program, len(matrix.values)
     if not outline.family.has(CONTINUOUS):
         cause = f"a covariance matrix can be the data of family {listing(having(CONTINUOUS), joiner='or')} only"
@@ -83,12 +83,29 @@ def _from_matrix(outline: Outline, matrix: reading.Matrix, n: float) -> Dataset:
     names = outline.variables(columns, columns) or columns
     check_size(outline, len(names))
     S = np.array(matrix.values if names == columns else aligned(matrix, names), dtype=float, order="C")
+    if data.check:
+        return _from_own_matrix(outline, matrix, Sample(names, data.n, (S,)), data)
+    if S.any() and not S.diagonal().any():
+        advice = "That of a covariance matrix holds the variances. Is this a variogram, or a matrix of distances?"
+        raise DataError("the diagonal of this matrix is zero", advice=advice, place=matrix.origin)
     if (wrong := S.diagonal() < 0 if statistic.name == "covariance" else S.diagonal() <= 0).any():
         cause = f"the variance of {spell(names[int(wrong.argmax())])} is not positive"
         raise DataError(cause, advice="The diagonal of a covariance matrix holds the variances.", place=matrix.origin)
     check_range(S.diagonal(), names)
-    sample = Sample(names, n, (to_correlation(S) if statistic.name == "correlation" else S,))
+    sample = Sample(names, data.n, (to_correlation(S) if statistic.name == "correlation" else S,))
     notes = matrix.notes
     if statistic.ddof:
         notes += ("A covariance matrix is used as it stands, so ddof has no effect.",)
     return Dataset(outline.family, sample, columns, statistic, notes=notes).examined()
+
+
+def _from_own_matrix(outline: Outline, matrix: reading.Matrix, sample: Sample, data: Data) -> Dataset:
+    """A kind of matrix that the family has brought, and that is its statistic as it stands."""
+    assert data.check is not None
+    if span := outline.program.span("statistic"):
+        raise SpecError(f"the data are a {data.kind}, which is the statistic itself", span, "Remove this line.")
+    try:
+        data.check(sample.matrices[0], sample.variables)
+    except DataError as error:
+        raise DataError(error.cause, advice=error.advice, place=matrix.origin) from None
+    return Dataset(outline.family, sample, matrix.names or (), notes=matrix.notes)

@@ -109,6 +109,8 @@ def _extras(fit: Fit) -> dict[str, Any]:
             name: round(sample.n * share) for name, share in zip(sample.groups, sample.shares, strict=True)
         }
         extras["group_column"] = fit.job.outline.groups
+    if (statistic := fit.job.dataset.statistic).own:
+        extras["statistic"] = statistic.name
     if plan.flips is not None:
         extras["flipped"] = [name for name, flipped in zip(sample.variables, plan.flips, strict=True) if flipped]
     if plan.twins is not None:
