@@ -80,7 +80,7 @@ def _symmetries(fit: Fit, twins: Array) -> dict[str, Any]:
     side[twins[0]], side[twins[1]] = 1, -1
     positions = np.arange(packing.packed_size(d))
     (i, j), twin = packing.ends(positions, d), packing.mirror(positions, twins, d)
-    x = fit.estimate.theta.reshape(-1, len(positions))
+    x = fit.plan.space.blocks(fit.estimate.theta)[:, : len(positions)]
     both, equal = (x != 0) & (x[:, twin] != 0) & (positions < twin), x == x[:, twin]
     table: dict[str, Any] = {"vertices": int((both & equal)[:, i == j].sum())}
     for name, within in (("inside", (side[i] * side[j] == 1) & (i != j)), ("across", side[i] * side[j] == -1)):
@@ -96,6 +96,7 @@ def _ties(fit: Fit) -> list[list[list[str]]]:
     if labels is None or not fit.family.has(PAIRWISE) or fit.job.dataset.sample.groups:
         return []
     tied = np.flatnonzero((np.bincount(labels)[labels] > 1) & (theta != 0))
+    tied = tied[tied < packing.packed_size(space.d)]  # any further coordinates are no entries of the matrix
     classes: dict[int, list[list[str]]] = {}
     for label, pair in zip(labels[tied].tolist(), _names(fit, np.array(packing.ends(tied, space.d))), strict=True):
         classes.setdefault(label, []).append(pair)
