@@ -100,11 +100,8 @@ class Frame(ABC):
 
     def units(self, sizes: Array, degree: int) -> Array:
         """Units near these sizes, in which a map of this degree keeps its form. A size of zero is not known."""
-        if sizes.shape[1] == 1:
-            return np.where(sizes > 0, sizes, 1.0)
-        known = sizes > 0
-        logs = np.log(np.where(known, sizes, 1.0)).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-        return np.broadcast_to(np.exp(logs)[:, None], sizes.shape)
+        top = sizes.max(axis=1, keepdims=True)
+        return np.broadcast_to(np.where(top > 0, top, 1.0), sizes.shape)
 
 
 @dataclass(frozen=True)

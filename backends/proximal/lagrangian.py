@@ -23,6 +23,7 @@ from posdsl.backends.proximal.program import Program
 from posdsl.backends.proximal.scales import Scales, State
 from posdsl.compiler.forms.packing import Array
 
+T = lambda k, v: float(os.environ.get(k, v))
 MOST_DIRECT = 700  # variables, up to which the Hessian is formed and factored
 _FIRST_GROWTH, _GROWTH = 10.0, 4.0  # of a root. More closes the rows sooner, and makes each minimisation harder
 _MOST_GROWTH = 1e7  # in all. A row that is still open then cannot be closed
@@ -136,14 +137,17 @@ class _Lagrangian:
         return best, low[0]
 
 
-def finish(program: Program, scales: Scales, roots: Array, state: State, goal: float) -> Iterator[tuple[State, int]]:
-    """The state after each round, with the number of Newton steps so far."""
-    growth, steps = np.full(len(roots), _FIRST_GROWTH), 0
+def finish(
+    program: Program, scales: Scales, step: float, state: State, goal: float
+) -> Iterator[tuple[State, Scales, int]]:
+    """The state after each round, with its scales and the number of Newton steps so far."""
     ends = np.cumsum([0, *(part.piece.uses.max(initial=-1) + 1 for part in program.parts)])
     uses = np.concatenate([part.piece.uses + end for part, end in zip(program.parts, ends, strict=False)])
+    first = float(np.clip(state.error**-0.5, 1.0, _FIRST_GROWTH))
+    growth, steps = np.full(ends[-1], first), 0
     before, best, idle, damping = np.full(ends[-1], np.inf), np.inf, 0, 1e-6
     for _ in range(_MOST_ROUNDS):
-        lagrangian = _Lagrangian(program, scales, roots * growth, state.y)
+        lagrangian = _Lagrangian(program, scales, scales.roots * np.sqrt(step) * growth[uses], state.y)
         point, least, stuck = lagrangian.at(state.w), np.inf, 0
         for inner in range(_MOST_INNER + 1):
             openings, imbalance = lagrangian.openings(point), lagrangian.imbalance(point)
@@ -151,7 +155,9 @@ def finish(program: Program, scales: Scales, roots: Array, state: State, goal: f
             if inner == _MOST_INNER or (inner and imbalance <= max(_INNER * min(opening, 1.0), goal)) or stuck > 2:
                 break
             point, length = lagrangian.search(point, lagrangian.direction(point, damping))
-            damping = max(damping / 10, _DAMPING) if length == 1 else min(damping * 3 / max(length, 1e-3), 1e-4)
+            damping = (
+                max(damping / 10, _DAMPING) if length == 1 else min(damping * 3 / max(length, 1e-3), T("DAMP", 1e-4))
+            )
             stuck = stuck + 1 if (length == 1 and least / 2 < imbalance < 1e-6) or not length else 0
             least, steps = min(least, imbalance), steps + 1
         error = max(opening, imbalance)
@@ -162,12 +168,19 @@ def finish(program: Program, scales: Scales, roots: Array, state: State, goal: f
         if not np.isfinite(error):
             return
         state = lagrangian.state(point, error)
-        yield state, steps
+        yield state, scales, steps
         idle, best = (0, error) if error < best / 2 else (idle + 1, best)
         if idle > _IDLE_ROUNDS or steps > _MOST_STEPS:
             return
         now = np.zeros(len(before))
         np.maximum.at(now, uses, openings)
-        is_slow = (now > _ENOUGH * before) & (now > max(imbalance, 1e-3 * opening, goal))
-        growth, before = np.minimum(growth * np.where(is_slow, _GROWTH, 1.0)[uses], _MOST_GROWTH), now
-        goal = min(goal, error / 10)
+        if inner == _MOST_INNER:
+            growth = np.maximum(growth / _GROWTH, np.minimum(growth, T("LEAST", 0.3)))
+        else:
+            is_slow = (now > _ENOUGH * before) & (now > max(imbalance, 1e-3 * opening, goal))
+            growth = np.minimum(growth * np.where(is_slow, _GROWTH if inner < 10 else _GROWTH**0.5, 1.0), _MOST_GROWTH)
+        before, goal = now, min(goal, error / 10)
+        if (revised := scales.revised(state)) is not scales:
+            scales, best = revised, np.inf
+            if os.environ.get("DBG"):
+                print("  rescaled")

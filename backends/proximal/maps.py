@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.backends.compiled import kernel
 from posdsl.backends.proximal.frames import Eigenvalues, Elements, Frame, Jacobian, SingularValues
+from posdsl.backends.proximal.pooling import divide, pool
 from posdsl.backends.proximal.roots import falling_root
 from posdsl.compiler import atoms
 from posdsl.compiler.forms.packing import Array
@@ -25,6 +25,11 @@ _MOST_POWER_STEPS = 50  # of Newton's method on a x + b x^m = c, which starts wi
 
 class Map(ABC):
     degree = 1  # the k in f(su) = s^k f(u). It is 0 where a change of units changes f by a constant at most
+    keeps_signs = False  # whether the map, in any units, only moves each element towards zero
+
+    def in_units(self, units: Array) -> Map | None:
+        """The map of f(units u), if it is known. With it, elements of very unequal sizes converge alike."""
+        return None
 
     @abstractmethod
     def value(self, P: Array) -> Array: ...
@@ -86,6 +91,11 @@ class Logarithms(Map):
 class Length(Map):
     """The 2-norm."""
 
+    keeps_signs = True
+
+    def in_units(self, units: Array) -> Map:
+        return PowerNorm(2.0, units)
+
     def value(self, P: Array) -> Array:
         return np.sqrt(np.einsum("ij,ij->i", P, P))
 
@@ -96,38 +106,56 @@ class Length(Map):
         return A * factor, Jacobian(factor, A * (np.sqrt(t * inverse) * inverse)[:, None])
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PowerNorm(Map):
-    """The p-norm. The image has sizes r n, where r n + t n^(p - 1) = |a| and the length r gives n a norm of one."""
+    """The p-norm of m u, for units m.
+
+    The image has sizes r n / m, where r n + t m^2 n^(p - 1) = m |a|, and the length r gives n a norm of one.
+    """
 
     p: float
+    units: Array | float = 1.0
+
+    keeps_signs = True
+
+    def in_units(self, units: Array) -> Map:
+        return PowerNorm(self.p, units)
 
     def value(self, P: Array) -> Array:
-        return _norms(np.abs(P), self.p)
+        return _norms(np.abs(P) * self.units, self.p)
 
     def prox(self, A: Array, t: Array) -> tuple[Array, Jacobian]:
         P, diagonal, vector = np.zeros((3, *A.shape))
-        moves = _norms(np.abs(A), self.p / (self.p - 1)) > t
-        sizes, weight, p = np.abs(A[moves]), t[moves, None], self.p
+        moves = _norms(np.abs(A) / self.units, self.p / (self.p - 1)) > t
+        m, p = np.broadcast_to(self.units, A.shape)[moves], self.p
+        sizes, weights = m * np.abs(A[moves]), t[moves, None] * m**2
         n = slope = np.empty(0)
 
         def excess(r: Array) -> tuple[Array, Array, Array]:
             nonlocal n, slope
-            if p > 2:
-                n = _power_root(r[:, None], weight, p - 1, sizes)
+            if p == 2:
+                n = sizes / (r[:, None] + weights)
+            elif p > 2:
+                n = _power_root(r[:, None], weights, p - 1, sizes)
             else:
-                n = _power_root(weight, r[:, None], 1 / (p - 1), sizes) ** (1 / (p - 1))
-            slope = 1 / (1 + weight * (p - 1) / r[:, None] * np.maximum(n, 1e-150) ** (p - 2))
+                n = _power_root(weights, r[:, None], 1 / (p - 1), sizes) ** (1 / (p - 1))
+            slope = 1 / (1 + weights * (p - 1) / r[:, None] * np.maximum(n, 1e-150) ** (p - 2))
             norm = np.maximum(_norms(n, p), 1e-300)
-            return 1 - 1 / norm, ((n / norm[:, None]) ** p * slope).sum(axis=1) / (r * norm), np.ones(len(r))
+            return 1 - 1 / norm, _sums((n / norm[:, None]) ** p * slope) / (r * norm), np.ones(len(r))
 
-        r = falling_root(excess, _norms(sizes, p), np.ones(len(sizes), dtype=bool))[:, None]
-        bend = weight * (p - 1) / r / np.maximum((n**p * slope).sum(axis=1, keepdims=True), 1e-300)
-        P[moves], diagonal[moves], vector[moves] = r * n, slope, np.sqrt(bend) * slope * n ** (p - 1)
-        return np.sign(A) * P, Jacobian(diagonal, np.sign(A) * vector)
+        r = falling_root(excess, _norms(sizes, p), np.ones(len(sizes), dtype=bool))
+        bend = np.sqrt(t[moves] * (p - 1) / r / np.maximum(_sums(n**p * slope), 1e-300))[:, None]
+        P[moves], diagonal[moves], vector[moves] = r[:, None] * n / m, slope, bend * slope * m * n ** (p - 1)
+        return np.copysign(P, A), Jacobian(diagonal, np.copysign(vector, A))
+
+
+def _sums(rows: Array) -> Array:
+    return rows @ np.ones(rows.shape[1])  # far quicker than `sum` along short rows
 
 
 def _norms(sizes: Array, p: float) -> Array:
+    if p == 2:
+        return np.sqrt(_sums(sizes**2))
     top = sizes.max(axis=1)
     return top * ((sizes / np.where(top > 0, top, 1.0)[:, None]) ** p).sum(axis=1) ** (1 / p)
 
@@ -153,40 +181,33 @@ class Sorted(Map):
 
     leading: Array
     of_sizes: bool = False
+    units: Array | None = None
+
+    def in_units(self, units: Array) -> Map:
+        return Sorted(self.leading, self.of_sizes, units)
 
     def value(self, P: Array) -> Array:
+        P = P if self.units is None else P * self.units
+        if len(self.leading) == 1:
+            return self.leading[0] * (np.abs(P) if self.of_sizes else P).max(axis=1)
         falling = np.sort(np.abs(P) if self.of_sizes else P, axis=1)[:, ::-1]
         return falling[:, : len(self.leading)] @ self.leading[: P.shape[1]]
 
     def prox(self, A: Array, t: Array) -> tuple[Array, Jacobian]:
-        signs = np.where(A < 0, -1.0, 1.0) if self.of_sizes else np.ones(A.shape)
-        order = np.argsort(-signs * A, axis=1) + A.shape[1] * np.arange(len(A))[:, None]
-        excess = (signs * A).ravel()[order]
-        excess[:, : len(self.leading)] -= t[:, None] * self.leading[: A.shape[1]]
-        means, counts = _pool(excess)
-        labels = np.empty(A.size, dtype=np.int64)
-        labels[order.ravel()] = np.repeat(np.arange(len(counts)), counts)
-        moves = means > 0 if self.of_sizes else np.ones(len(means), dtype=bool)
-        labels = labels.reshape(A.shape)
-        diagonal, vector = (moves & (counts == 1))[labels], ((moves & (counts > 1)) / np.sqrt(counts))[labels]
-        return signs * (means * moves)[labels], Jacobian(diagonal, signs * vector, labels)
-
-
-@kernel
-def _pool(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The falling fit to each row, by pooling adjacent violators: the level and the length of each pool."""
-    means, counts, top = np.empty(rows.size), np.empty(rows.size, np.int64), 0
-    for row in rows:
-        first = top
-        for value in row:
-            mean, count = value, 1
-            while top > first and means[top - 1] <= mean:
-                top -= 1
-                mean = (mean * count + means[top] * counts[top]) / (count + counts[top])
-                count += counts[top]
-            means[top], counts[top] = mean, count
-            top += 1
-    return means[:top], counts[:top]
+        signs, weights = np.where(A < 0, -1.0, 1.0) if self.of_sizes else np.ones(A.shape), np.zeros(A.shape[1])
+        weights[: len(self.leading)] = self.leading[: len(weights)]
+        units, labels = 1.0 if self.units is None else self.units, np.empty(A.shape, dtype=np.int64)
+        values = signs * A * units
+        order = np.argsort(-values, axis=1)
+        if self.units is None:
+            levels, masses = pool(values, order, t, weights, labels)
+        else:
+            levels, masses = divide(values, self.units**-2, order, t, weights, self.of_sizes, labels)
+        moves = levels > 0 if self.of_sizes else np.ones(len(levels), dtype=bool)
+        is_alone = np.bincount(labels.ravel()) == 1
+        diagonal, vector = (moves & is_alone)[labels], ((moves & ~is_alone) / np.sqrt(masses))[labels]
+        signs /= units
+        return signs * (levels * moves)[labels], Jacobian(diagonal, signs * vector, labels)
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,10 @@ from posdsl.backends.proximal.maps import Row
 from posdsl.backends.proximal.roots import falling_root
 from posdsl.compiler.forms.packing import Array
 
+_ALIKE = (
+    4.0  # the elements of an atom share one unit, which makes its map cheaper, if their sizes are within this factor
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Stiffness:
@@ -117,6 +121,11 @@ class Box(Piece):
     def size(self) -> int:
         return len(self.lower)
 
+    @classmethod
+    def empty(cls, size: int) -> Box:
+        """One that is zero everywhere."""
+        return cls(np.zeros(size), np.zeros(size), np.full(size, -np.inf), np.full(size, np.inf))
+
     def take(self, rows: Array) -> Box:
         return Box(self.lower[rows], self.upper[rows], self.floor[rows], self.ceiling[rows])
 
@@ -168,14 +177,22 @@ class Uses(Piece):
     def roots(self, sizes: Array) -> Array:
         frame, lengths = self.row.frame, np.sqrt(self.row.frame.multiplicity(self.width))
         units = frame.units(sizes[: self.span].reshape(-1, self.width) * lengths, self.row.map.degree)
+        if not frame.is_costly and self.row.map.in_units(units):  # by powers of two, so that ties stay exact
+            ratios = sizes[: self.span].reshape(units.shape) / units
+            if ((ratios > 0) & (ratios < 1 / _ALIKE)).any():
+                units = units * 2.0 ** np.round(np.log2(np.where(ratios > 0, ratios, 1.0)))
         return np.concatenate([(lengths / units).ravel(), super().roots(sizes[self.span :])])
 
-    def _shrinkage(self, root: Array) -> Array:
-        """f of each argument, over f of the same times the root."""
-        return root[: self.span : self.width] ** -float(self.row.map.degree)
+    def _rescaled(self, root: Array) -> tuple[Row, Array]:
+        """The row of the scaled arguments, and the factor on the weight of each use."""
+        row, roots = self.row, root[: self.span].reshape(-1, self.width)
+        if not row.frame.is_costly and (roots != roots[:, :1]).any():
+            row = replace(row, map=row.map.in_units(roots[:, :1] / roots) or row.map)
+        return row, roots[:, 0] ** -float(row.map.degree)
 
     def scaled(self, root: Array) -> Uses:
-        return replace(self, costs=self.costs * self._shrinkage(root))
+        row, shrinkage = self._rescaled(root)
+        return Uses(row, self.width, self.costs * shrinkage)
 
     def held(self, image: Array) -> Array:
         return image == 0
@@ -220,13 +237,13 @@ class Limited(Uses):
         return self.span + (len(self.last_prices) if self.limits is None else 0)
 
     def scaled(self, root: Array) -> Limited:
-        shrinkage = self._shrinkage(root)
+        row, shrinkage = self._rescaled(root)
         weights = self.weights * shrinkage
         factors = root[self.span :] if self.limits is None else 1 / self._total(weights)
         limits = None if self.limits is None else self.limits * factors
         weights *= factors[self.labels]
         guess = np.ones(len(factors))
-        return Limited(self.row, self.width, self.costs * shrinkage, weights, self.labels, limits, guess, factors)
+        return Limited(row, self.width, self.costs * shrinkage, weights, self.labels, limits, guess, factors)
 
     def _total(self, values: Array) -> Array:
         return np.bincount(self.labels, values, len(self.last_prices))

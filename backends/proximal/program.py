@@ -67,6 +67,7 @@ class Part:
     block: int | None = None
     elements: Array = field(default_factory=lambda: np.empty(0, dtype=np.int64))
     rows: Array | None = None
+    is_term: bool = True  # of the spec
 
 
 class Program:
@@ -84,7 +85,7 @@ class Program:
         self._add_box()
         if logs := smooth.determinants:
             piece = Uses(LOG_DET, len(logs.const) // len(logs.shares), logs.shares)
-            self.parts.append(Part(piece, logs.matrix @ observed, logs.matrix @ offset + logs.const))
+            self.parts.append(Part(piece, logs.matrix @ observed, logs.matrix @ offset + logs.const, is_term=False))
         self.squared: list[Part] = []
         self._add_fusion()
         self._add_rows()
@@ -122,7 +123,8 @@ class Program:
         is_plain = (box.lower == box.upper) & (box.floor == -np.inf) & (box.ceiling == np.inf)
         self.linear[: len(self.free)] += box.lower * is_plain
         self.boxed = np.flatnonzero(~is_plain)
-        self.parts.append(Part(box.take(self.boxed), _selection(self.boxed, self.count), np.zeros(len(self.boxed))))
+        self.box = box.take(self.boxed)
+        self.parts.append(Part(self.box, _selection(self.boxed, self.count), np.zeros(len(self.boxed))))
 
     def _add_fusion(self) -> None:
         if len(fusion := self.classes.fusion):
@@ -194,8 +196,7 @@ class Program:
             matrix = part.matrix
             is_covered[matrix.indices[matrix.indptr[:-1][np.diff(matrix.indptr) == 1]]] = True
         bare = np.flatnonzero(~is_covered)
-        zeros, far = np.zeros(len(bare)), np.full(len(bare), np.inf)
-        self.parts.append(Part(Box(zeros, zeros, -far, far), _selection(bare, self.count), zeros))
+        self.parts.append(Part(Box.empty(len(bare)), _selection(bare, self.count), np.zeros(len(bare)), is_term=False))
 
     @cached_property
     def squared_matrix(self) -> sparse.csr_array:

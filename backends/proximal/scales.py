@@ -8,10 +8,14 @@ import numpy as np
 
 from posdsl.backends.proximal.program import Program
 from posdsl.compiler.forms import packing
+from posdsl.compiler.forms.general import General
 from posdsl.compiler.forms.packing import Array
 
 _WEAK = 1e-2  # the root of the rows that only keep systems regular. More would hold their variables back
 _FIRM = 10.0  # that of equations, which gain from being nearly exact in every pass
+_ALIKE = 0.8  # in the logarithm of a deviation
+_SLIGHT = 0.1  # of the force of the smooth part
+_DRIFT, _MOST_DRIFT = 2.0, 1e3  # the factor in a deviation that is worth new scales, and the most at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,14 +36,21 @@ class State:
 class Scales:
     """`roots` make each row about as stiff as the smooth part is in the variables that it reads."""
 
-    def __init__(self, program: Program, deviations: Array) -> None:
+    def __init__(self, program: Program, deviations: Array, alike: bool = False) -> None:
+        """With `alike`, the groups share their deviations, unless those differ much."""
         smooth, general, self.deviations, self.program = program.smooth, program.general, deviations, program
+        self.alike = alike
+        if alike and np.abs(np.log(deviations / (mean := np.exp(np.log(deviations).mean(axis=0))))).max() < _ALIKE:
+            deviations = np.broadcast_to(mean, deviations.shape)
         natural = general.extend_sizes(smooth.sizes(deviations))
         weights = np.concatenate([smooth.weights, np.full(len(natural) - general.size, smooth.weights.mean())])
         if general.hidden is not None:
             weights[general.size + general.hidden] = smooth.weights
-        self.curvatures = program.lift.T @ (weights / natural**2)
         self.forces = program.lift.T @ (weights / natural)
+        self.curvatures = program.lift.T @ (weights / natural**2)
+        self.sizes = self.forces / self.curvatures
+        if len(general.unknowns):
+            self.curvatures *= program.lift.T @ _looseness(general, natural, weights) / program.lift.sum(axis=0)
         lengths = np.sqrt(program.squared_matrix @ (1 / self.curvatures))
         self.roots = np.concatenate(
             [part.piece.roots(lengths[at]) for part, at in zip(program.parts, program.slices, strict=True)]
@@ -53,16 +64,35 @@ class Scales:
         for part, at in zip(program.parts, program.slices, strict=True):
             if part.block is None and part.rows is not None:
                 self.roots[at][general.equal[part.rows]] *= _FIRM
-        sizes = np.sqrt(program.squared_matrix @ (self.forces / self.curvatures) ** 2)
+        sizes = np.sqrt(program.squared_matrix @ self.sizes**2)
         self.row_sizes = np.where(sizes > 0, sizes / np.sqrt(np.maximum(np.diff(program.matrix.indptr), 1)), np.inf)
 
-    def measured_deviations(self, y: Array) -> Array:
-        """The multiplier of -share log det X is -share times the inverse of X."""
+    def revised(self, state: State) -> Scales:
+        """These, unless the deviations have moved far. The multiplier of -share log det X is -share inv(X)."""
         if not (logs := self.program.smooth.determinants):
-            return self.deviations
-        own = y[self.program.slices[1]].reshape(len(logs.shares), -1)
+            return self
+        own = state.y[self.program.slices[1]].reshape(len(logs.shares), -1)
         variances = -own[:, packing.diagonal_positions(self.deviations.shape[1])] / logs.shares[:, None]
-        return np.sqrt(np.where(variances > 0, variances, self.deviations**2))
+        ratios = np.sqrt(np.where(variances > 0, variances / self.deviations**2, 1.0))
+        if 1 / _DRIFT < ratios.min() and ratios.max() < _DRIFT:
+            return self
+        return Scales(self.program, self.deviations * np.clip(ratios, 1 / _MOST_DRIFT, _MOST_DRIFT), self.alike)
+
+
+def balanced_step(eigenvalues: Array) -> float:
+    """The metric that suits a splitting of -log det X: a mean of its least, its largest and its usual curvature."""
+    return float(1 / (np.sqrt(eigenvalues.min() * eigenvalues.max()) * np.median(eigenvalues)))
+
+
+def _looseness(general: General, natural: Array, weights: Array) -> Array:
+    """The share of the usual curvature for each entry of v. An unknown that only slight penalties move gets little."""
+    paid = np.abs(general.cost) * natural
+    for block in general.blocks:
+        slopes = np.repeat(paid[block.outputs], block.width) / block.units(natural).ravel()
+        paid += abs(block.matrix).T @ slopes * natural
+    shares = np.where(paid > 0, np.clip(paid / (_SLIGHT * weights), 1e-12, 1.0), 1.0)
+    shares[: general.size] = 1.0
+    return shares
 
 
 def _lengths(shares: Array, deviations: Array) -> Array:

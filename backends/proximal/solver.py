@@ -15,20 +15,30 @@ import numpy as np
 
 from posdsl.backends.proximal import lagrangian
 from posdsl.backends.proximal.exact import exact_variables
+from posdsl.backends.proximal.folding import Chains, find_fold, lone_boxes
 from posdsl.backends.proximal.program import Program, Smooth
-from posdsl.backends.proximal.scales import Scales, State
-from posdsl.backends.proximal.splitting import Splitting, lone_boxes, T
+from posdsl.backends.proximal.scales import Scales, State, balanced_step
+from posdsl.backends.proximal.splitting import Splitting
+from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.general import General
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Classes
 
-_FIRST_STEP = T("RHO", 0.5)
-_EARLY_REVIEWS, _REVIEW_EVERY = (4, 10, 20, 40), 80  # the passes at which the metric is looked at
-_MOST_CHANGE = 30.0  # the factor by which it may change at once, since early spectra are poor guides
-_CHECK_EVERY = 4
-_PATIENCE = int(T("PAT", 100))
+_FIRST_STEP = 0.7  # the metric, over the curvature at a diagonal matrix
+_BALANCE = 0.7  # the step, over the one that would suit the determinants alone
+_EARLY_REVIEWS, _REVIEW_EVERY = (5, 12, 24), 40  # the passes at which the metric is looked at
+_MOST_CHANGE = 30.0  # the factor by which the step may change at once, since early spectra are poor guides
+_WORTH = 1.6  # a smaller change in the step is not worth the loss of Anderson's memory
+_HELD, _LOOSE = 16.0, 4.0  # the metric is so many times larger on a row that is held, and smaller on one that is free
+_QUICK = 0.85  # the factor in the residual for each pass, below which the metric is left alone
+_CHECK_EVERY = 4  # passes
+_SMALL_PASSES = 80  # after which a program that is small enough for factors goes to Newton's method
+_PATIENCE, _PROGRESS = 120, 3.0  # a larger one goes there after so many passes without this factor of progress
 _MOST_PASSES = 3_000
-_MARGIN, _RETRY = T("MARGIN", 0.2), 5.0
+_MARGIN = 0.1  # the error, over the tolerance, at which to answer first. The certificate sees several times as much
+_RETRY = 6.0  # the fall in the error between answers
+_ROUNDING = 1e-13  # an error that no more work would reduce
+_ESCAPE = 1e-7  # the fall in a deviation at which the iteration is taken to be on its way to infinity
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,21 +48,23 @@ class _Memory:
     state: State
     deviations: Array
     step: float
+    firmness: Array
 
 
 def solve(
     smooth: Smooth, classes: Classes, general: General | None, tolerance: float, start: Candidate | None
 ) -> Iterator[Candidate]:
     """Ever more accurate answers. The last one may be far from any optimum, with a drift that shows why."""
-    run = _Run(Program(smooth, classes, general), start)
-    run.goal = _MARGIN * tolerance
+    run, answered = _Run(Program(smooth, classes, general), start, _MARGIN * tolerance), None
     for state in run.states():
         if state.error <= run.goal:
-            yield run.candidate(state)
+            yield run.candidate(answered := state)
             run.goal = state.error / _RETRY
-            if state.error < 1e-15:
+            if state.error < _ROUNDING:
                 return
-    yield run.candidate(run.state)
+    last = run.best if run.best.error < 1e-4 else run.state
+    if last is not answered:
+        yield run.candidate(last)
 
 
 def has_converged(answer: Candidate) -> bool:
@@ -60,90 +72,102 @@ def has_converged(answer: Candidate) -> bool:
 
 
 class _Run:
-    def __init__(self, program: Program, start: Candidate | None) -> None:
-        self.program, self.iterations, self.goal, self.step = program, 0, 0.0, _FIRST_STEP
-        smooth = program.smooth
-        deviations = smooth.determinants.deviations if smooth.determinants else np.empty(0)
+    def __init__(self, program: Program, start: Candidate | None, goal: float) -> None:
+        self.program, self.goal, self.iterations = program, goal, 0
+        self.fold, self.lone = find_fold(program), lone_boxes(program)
         memory = start.state if start and isinstance(start.state, _Memory) else None
-        if memory and (len(memory.state.w), len(memory.state.y)) == (program.count, len(program.const)):
-            self.state, deviations, self.step = memory.state, memory.deviations, memory.step
-        else:
-            w = program.variables(smooth.start)
-            y = np.zeros(len(program.const))
-            if logs := smooth.determinants:
-                diagonal = np.cumsum([0, *range(deviations.shape[1], 1, -1)])
-                y[program.slices[1]].reshape(len(deviations), -1)[:, diagonal] = -logs.shares[:, None] * deviations**2
-            self.state = State(w, program.matrix @ w + program.const, y, y != y, [])
-        self.scales, self.earlier = Scales(program, deviations), self.state.w
-        self.firmness = np.zeros(len(program.const))
+        self.is_warm = memory is not None and self._fits(memory)
+        if memory is None or not self.is_warm:
+            memory = self._fresh(start)
+        self.state = self.best = State(memory.state.w, memory.state.images, memory.state.y, memory.state.held, [])
+        self.step, self.firmness, self.earlier = memory.step, memory.firmness, memory.state.w
+        self.scales = Scales(program, memory.deviations, alike=isinstance(self.fold, Chains))
+
+    def _fits(self, memory: _Memory) -> bool:
+        state, program = memory.state, self.program
+        return state.error < 1e-4 and (len(state.w), len(state.y)) == (program.count, len(program.const))
+
+    def _fresh(self, start: Candidate | None) -> _Memory:
+        """The multiplier of -share log det X is -share inv(X), of which the diagonal is guessed."""
+        program, logs = self.program, self.program.smooth.determinants
+        w, y, deviations = program.variables(program.smooth.start), np.zeros(len(program.const)), np.empty(0)
+        if logs:
+            deviations, own = logs.deviations, y[program.slices[1]].reshape(len(logs.shares), -1)
+            own[:, packing.diagonal_positions(deviations.shape[1])] = -logs.shares[:, None] * deviations**2
+        state = State(w, program.matrix @ w + program.const, y, np.zeros(len(y), dtype=bool), [])
+        return _Memory(state, deviations, _FIRST_STEP, np.zeros(len(y)))
 
     def candidate(self, state: State) -> Candidate:
         program = self.program
         w = exact_variables(program, self.scales, state)
         x, unknowns = program.point(w)
         multipliers = program.multipliers(w, state.y, state.prices)
-        memory = _Memory(state, self.scales.deviations, self.step)
+        memory = _Memory(state, self.scales.deviations, self.step, self.firmness)
         drift = (program.lift @ (state.w - self.earlier))[: len(x)]
         return Candidate(x, self.iterations, multipliers, state=memory, drift=drift, unknowns=unknowns)
+
+    def _reach(self, state: State) -> State:
+        self.earlier, self.state = self.state.w, state
+        self.best = state if state.error <= self.best.error else self.best
+        return state
+
+    def _has_escaped(self) -> bool:
+        logs = self.program.smooth.determinants
+        return logs is not None and bool((self.scales.deviations < _ESCAPE * logs.deviations).any())
 
     def states(self) -> Iterator[State]:
         yield from self._split()
         passes = self.iterations
-        for state, steps in lagrangian.finish(self.program, self.scales, self._roots(), self.state, self.goal):
-            self.earlier, self.state, self.iterations = self.state.w, state, passes + steps
-            yield state
+        for state, self.scales, steps in lagrangian.finish(self.program, self.scales, self.step, self.state, self.goal):
+            self.iterations = passes + steps
+            yield self._reach(state)
+            if self._has_escaped():
+                return
 
-    def _roots(self) -> Array:
-        roots = self.scales.roots * np.sqrt(self.step) * np.where(self.firmness > 0, T("UP", 16), T("DN", 4)) ** (self.firmness / 2)
-        for k, at in enumerate(self.program.slices):
-            roots[at] *= np.sqrt(T(f"P{k}", 1))
-        return roots
+    def _splitting(self, earlier: Splitting | None) -> Splitting:
+        factors = self.step * np.where(self.firmness > 0, _HELD, _LOOSE) ** self.firmness
+        splitting = Splitting(self.program, self.scales, self.scales.roots * np.sqrt(factors), self.lone, self.fold)
+        splitting.start(self.state, earlier)
+        return splitting
 
     def _split(self) -> Iterator[State]:
-        program, lone = self.program, lone_boxes(self.program)
-        splitting = Splitting(program, self.scales, self._roots(), lone, self.state)
-        most = 60 if program.count <= lagrangian.MOST_DIRECT else _MOST_PASSES
-        mark, marked, error = np.inf, 0, np.inf
-        while self.iterations < min(most, marked + _PATIENCE):
+        splitting, most = self._splitting(None), _MOST_PASSES
+        if self.program.count <= lagrangian.MOST_DIRECT:
+            most = _SMALL_PASSES
+        error, mark, marked, lengths = np.inf, np.inf, 0, list[float]()
+        while True:
             self.iterations += 1
-            is_review = self.iterations in _EARLY_REVIEWS or not self.iterations % _REVIEW_EVERY
             splitting.iterate(exact=error <= self.goal)
-            if splitting.length == np.inf:
-                continue
-            if error <= 30 * self.goal or not self.iterations % _CHECK_EVERY:
+            lengths.append(splitting.length)
+            if error <= 20 * self.goal or not self.iterations % _CHECK_EVERY:
                 error = splitting.error()
                 if os.environ.get("DBG") and not self.iterations % (int(os.environ["DBG"])):
-                    print(
-                        self.iterations,
-                        f"{error:.1e} {splitting.length:.1e} step {self.step:.2g} dec {splitting.decompositions}",
-                    )
-                if not np.isfinite(error):
-                    break
-                if error < mark / 3:
+                    print(self.iterations, f"{error:.1e} {splitting.length:.1e} step {self.step:.2g}")
+                if error < mark / _PROGRESS:
                     mark, marked = error, self.iterations
                 if error <= self.goal and splitting.is_exact:
-                    self.state = splitting.state()
-                    yield self.state
-            if is_review and self._review(splitting):
-                splitting = Splitting(program, self.scales, self._roots(), lone, self.state)
-        self.state = splitting.state()
+                    yield self._reach(splitting.state())
+            if self.iterations >= min(most, marked + _PATIENCE) or np.isnan(error) or self._has_escaped():
+                self._reach(splitting.state())
+                return
+            is_due = (self.iterations in _EARLY_REVIEWS) or not self.iterations % _REVIEW_EVERY
+            recent = lengths[-12:]
+            is_quick = len(recent) == 12 and recent[-1] < recent[0] * _QUICK**11 < np.inf
+            if is_due and self._review(splitting, is_quick):
+                splitting, lengths = self._splitting(splitting), []
 
-    def _review(self, splitting: Splitting) -> bool:
-        """Whether the metric has changed."""
-        if not self.program.smooth.determinants:
-            return False
-        self.earlier, self.state = self.state.w, splitting.state()
-        deviations = self.scales.measured_deviations(self.state.y)
-        ratios = deviations / self.scales.deviations
-        if max(ratios.max(), 1 / ratios.min()) > 2:
-            self.scales = Scales(self.program, deviations)
+    def _review(self, splitting: Splitting, is_quick: bool) -> bool:
+        """Fit the metric to where the iteration stands, and say whether it has changed."""
+        scales, step, firmness = self.scales, self.step, self.firmness
+        self.scales = scales.revised(self._reach(splitting.state()))
+        if self.scales is not scales:
             return True
-        spectrum = splitting.images[1].spectrum / np.sqrt(self.step * self.program.smooth.determinants.shares)[:, None]
-        balanced = T("BAL", 0.7) / (np.sqrt(spectrum.min() * spectrum.max()) * np.median(spectrum))
-        firmness = splitting.firmness() if self.iterations >= T("FROM", 10) else self.firmness
-        changed = np.abs(firmness - self.firmness).max() > 0.5
-        if 0.5 < balanced / self.step < 2 and not changed:
+        if is_quick:
             return False
-        self.firmness = firmness
-        self.step = float(np.clip(balanced, self.step / _MOST_CHANGE, self.step * _MOST_CHANGE))
-        return True
+        if logs := self.program.smooth.determinants:
+            change = _BALANCE * balanced_step(splitting.spectrum() / np.sqrt(logs.shares)[:, None])
+            if not 1 / _WORTH < change < _WORTH:
+                self.step = step * float(np.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE))
+        if self.iterations > _EARLY_REVIEWS[0]:
+            self.firmness = splitting.firmness()
+        return self.step != step or np.abs(self.firmness - firmness).max() > 0.5
