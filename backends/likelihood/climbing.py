@@ -20,6 +20,7 @@ from posdsl.compiler.likelihood.problem import RUNAWAY, JointCandidate, JointSte
 _MOST_STEPS = 200
 _SHORT = 1e-3  # a step of this length in the Fisher metric is taken in full: rounding may hide what it gains
 _KICK = 1e-2  # the length of a random push away from a saddle
+_PROGRESS = 0.95  # steps that shrink by this factor are still converging
 _PATIENCE = 4  # answers that are offered from one place, before it is taken for a saddle
 
 
@@ -41,6 +42,7 @@ def climb(step: JointStep, tolerance: float, start: JointCandidate, propose: Pro
     at, generator = step.at(start.x, start.unknowns), np.random.default_rng(0)
     push: Array | float = 0.0
     for iteration in range(1, _MOST_STEPS + 1):
+        before = last.length if last else np.inf
         last = propose(point, at, last, push)
         if not last or not (reached := _search(step, point, at, last, is_forced=np.ndim(push) > 0)):
             break
@@ -49,6 +51,8 @@ def climb(step: JointStep, tolerance: float, start: JointCandidate, propose: Pro
             break
         if last.length < 100 * tolerance:
             yield point
+            if tolerance / 1e3 < last.length < _PROGRESS * before:
+                continue
             if (offered := offered + 1) == 2 * _PATIENCE:
                 return
             if offered == _PATIENCE:

@@ -53,7 +53,10 @@ def _hessian(step: JointStep, model: Model, rows: Array, last: Proposal | None) 
     )
     if step.terms.hidden is not None:  # the hidden part can undo what the constraints hold
         canonical = sparse.csr_array((0, len(x)))
-    model.hold(model.rows(sparse.csr_array(canonical), _in_force(step.mean, last.mean, at.mean_sizes, step.read)))
+    mean = _in_force(step.mean, last.mean, at.mean_sizes, step.read)
+    if last.candidate.normal is not None and np.abs(last.candidate.normal * at.mean_sizes).max() > _IN_FORCE:
+        mean = sparse.vstack([mean, sparse.csr_array(last.candidate.normal[None])], format="csr")  # for curved ones
+    model.hold(model.rows(sparse.csr_array(canonical), mean))
     return model.hessian(*model.curvatures(last.candidate.normal))
 
 

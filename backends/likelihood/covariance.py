@@ -158,8 +158,12 @@ def _newton(problem: _Problem, point: _Point, M: Array, gradient: Array, free: A
 
 
 def _search(problem: _Problem, point: _Point, gradient: Array, move: Array) -> _Point | None:
-    rounding = 1e-14 * np.vdot(np.abs(point.K), np.abs(problem.S))
-    for length in 0.5 ** np.arange(40):
+    """Halving alone would creep up to a bound, so the length that just reaches the first one is tried too."""
+    rounding, lengths = 1e-14 * np.vdot(np.abs(point.K), np.abs(problem.S)), 0.5 ** np.arange(40)
+    reaches = (np.where(move > 0, problem.ceiling, problem.floor) - point.z)[move != 0] / move[move != 0]
+    if (first := reaches[reaches > 0].min(initial=1.0)) < 1:
+        lengths = np.sort(np.append(lengths, first * (1 + 1e-9)))[::-1]
+    for length in lengths:
         z = problem.within_bounds(point.z + length * move)
         trial = problem.at(z)
         if trial and trial.value <= point.value + _SUFFICIENT * min(gradient @ (z - point.z), 0.0) + rounding:

@@ -21,6 +21,7 @@ from posdsl.fit.solving import Settings
 from posdsl.runtime.progress import activity
 from posdsl.runtime.threads import threads_if
 
+_FAR = 1e-3  # a residual that, with no dual estimate either, points to a likelihood without a bound
 NO_WORSE = "no worse than the dual estimate"
 
 
@@ -63,7 +64,7 @@ def maximise(step: JointStep, settings: Settings, starts: Sequence[Estimate], du
                 return replace(estimate, candidate=replace(estimate.candidate, state=start))
             if estimate and (not best or estimate.found.worst < best.found.worst):
                 best = estimate
-        if best and _has_run_away(step, best):  # as a slower backend would
+        if best and (_has_run_away(step, best) or (not dual and best.found.worst > _FAR)):  # so would a slower backend
             break
     return best
 
