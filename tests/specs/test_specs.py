@@ -83,6 +83,7 @@ LAGS = off_diagonal(toeplitz(range(6)))
 # What must hold of each result r, as a list of conditions.
 PROMISES = {
     "carcass_mtp2": lambda r: [off_diagonal(r.K).max() == 0, len(r.edges) == 7],
+    "carcass_mixed": lambda r: [r.Sigma.filter(like="Fat").filter(like="Meat", axis=0).min(axis=None) == 0],
     "carcass_saturated": lambda r: [np.allclose(r.Sigma, CARCASS), r.dimension == 21],
     "carcass_mtp2_on_graph": lambda r: [
         off_diagonal(r.K).max() == 0,
