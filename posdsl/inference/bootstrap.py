@@ -122,6 +122,13 @@ def _root(fit: Fit, notes: list[str]) -> Array | None:
     return root
 
 
+def _quantiles(draws: Array, tails: list[float]) -> Array:
+    """Next to an infinite draw there is nothing to interpolate, and the nearest one stands."""
+    with np.errstate(invalid="ignore"):
+        found = np.quantile(draws, tails, axis=0)
+    return np.where(np.isnan(found), np.quantile(draws, tails, axis=0, method="nearest"), found)
+
+
 def _table(content: dict[str, Any], draws: sparse.csc_array, estimate: Array, level: float) -> pandas.DataFrame:
     import pandas as pd
 
@@ -130,7 +137,7 @@ def _table(content: dict[str, Any], draws: sparse.csc_array, estimate: Array, le
     pairs = pairs[np.lexsort((-frequency[pairs], -np.abs(estimate[pairs]).round(9)))]
     parts = np.array_split(pairs, 1 + len(pairs) * draws.shape[0] // _AT_A_TIME)
     tails = [(1 - level) / 2, (1 + level) / 2]
-    lower, upper = np.hstack([np.quantile(draws[:, part].toarray(), tails, axis=0) for part in parts])
+    lower, upper = np.hstack([_quantiles(draws[:, part].toarray(), tails) for part in parts])
     names, groups = np.array(content["variables"], dtype=object), np.array(list(content.get("groups", [""])))
     group, source, target = np.unravel_index(pairs, (len(groups), len(names), len(names)))
     table = {"source": names[source], "target": names[target]} | (

@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 
 from posdsl.compiler.forms.packing import Array
 from posdsl.plots.canvas import GREY, INK, NEGATIVE, POSITIVE, Lettering, group_title, panels
-from posdsl.views.edges import Content, is_directed, mean_side, measure, sides, strengths
+from posdsl.views.edges import Content, capped, is_directed, mean_side, measure, sides, strengths
 
 _MOST_WRITTEN = 14  # variables, for numbers in the cells
 _MOST_UNSORTED = 20
@@ -46,14 +46,14 @@ def _order(content: Content, matrices: dict[str, Array]) -> Array:
 def _write_numbers(ax: Axes, values: Array, top: float, font: float) -> None:
     for row, column in np.argwhere(values):
         value = values[row, column]
-        text = f"{value:.{2 if top < 10 else 1}f}".replace("-", "\N{MINUS SIGN}")
+        text = f"{value:.{2 if top < 10 else 1}f}".replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")
         colour = "white" if abs(value) > 0.55 * top else INK
         ax.text(column, row, text, ha="center", va="center", fontsize=font, color=colour)
 
 
 def draw(content: Content, ax: Axes | None) -> Axes:
     matrices, d = strengths(content), len(content["variables"])
-    order, below = _order(content, strengths(sides(content)[0])), np.tri(d, dtype=bool)
+    order, below = _order(content, capped(strengths(sides(content)[0]))), np.tri(d, dtype=bool)
     above = strengths(mean_side(content)) if "mean_edges" in content else {}
     lettering = Lettering([*content["variables"], *(group_title(content, group) for group in matrices)])
     labels = [lettering.shown(content["variables"][v]) for v in order] if d <= _MOST_LABELLED else []
@@ -68,13 +68,15 @@ def draw(content: Content, ax: Axes | None) -> Axes:
         font = min(9.0, 0.8 * side / d)
     sizes = np.abs(np.concatenate([matrix[matrix != 0] for matrix in (*matrices.values(), *above.values())]))
     # Among thousands of edges, a few strong ones would leave the rest too pale to see.
-    top = float(np.quantile(sizes, 0.95 if len(sizes) > 2000 else 1.0)) if len(sizes) else 1.0
+    finite = sizes[np.isfinite(sizes)]
+    top = float(np.quantile(finite, 0.95 if len(finite) > 2000 else 1.0)) if len(finite) else 1.0
     for each, (group, matrix) in zip(axes, matrices.items(), strict=True):
         values = matrix.T[np.ix_(order, order)]  # a row for each child, as in Lambda
         if above:
             values = np.where(below, values, above[group][np.ix_(order, order)])
         blend = "nearest" if d <= 1000 else "antialiased"
-        image = each.imshow(np.ma.masked_equal(values, 0), COLOURS, vmin=-top, vmax=top, interpolation=blend)
+        shades = np.ma.masked_equal(np.clip(values, -top, top), 0)
+        image = each.imshow(shades, COLOURS, vmin=-top, vmax=top, interpolation=blend)
         each.imshow(np.ma.masked_equal(np.eye(d, dtype=np.int8), 0), ListedColormap(["#DDDDDD"]), interpolation=blend)
         each.set_xticks(range(len(labels)), labels, rotation=90, **lettering.style(font))
         each.set_yticks(range(len(labels)), labels, **lettering.style(font))

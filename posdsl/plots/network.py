@@ -17,7 +17,7 @@ from matplotlib.patches import FancyBboxPatch, Patch
 from posdsl.compiler.forms.packing import Array
 from posdsl.plots import curves, layout
 from posdsl.plots.canvas import GREY, INK, NEGATIVE, POSITIVE, Lettering, grid_shape, group_title, new_figure
-from posdsl.views.edges import Content, edge_ends, is_directed, is_mean_side, measure, sides, strengths
+from posdsl.views.edges import Content, capped, edge_ends, is_directed, is_mean_side, measure, sides, strengths
 
 _MOST_LABELLED = 600  # variables; more are drawn as dots
 _MOST_DRAWN = 2000  # edges
@@ -164,12 +164,13 @@ def _keys(scene: _Scene, matrices: dict[str, Array], ties: list[Ties], scale: fl
     values = np.concatenate([matrix[tuple(scene.ends)] for matrix in matrices.values()])
     keys: list[tuple[Artist, str]] = []
     for sign, colour in ((1, POSITIVE), (-1, NEGATIVE)):
-        if (largest := (sign * values).max(initial=0.0)) > 0:
-            samples = {float(f"{largest * share:.{digits}g}") for share, digits in ((1, 2), (0.3, 1))}
-            for sample in sorted(samples, reverse=True):
-                line = Line2D([], [], color=colour, linewidth=scale * float(scene.widths(sample)))
-                line.set_solid_capstyle("butt")
-                keys.append((line, f"{sign * sample:+g}".replace("-", "\N{MINUS SIGN}")))
+        largest = (sign * values[np.isfinite(values)]).max(initial=0.0)
+        samples = {float(f"{largest * share:.{digits}g}") for share, digits in ((1, 2), (0.3, 1))} - {0.0}
+        for sample in sorted(samples.union(sign * values[sign * values == np.inf]), reverse=True):
+            width = scene.widths(scene.top if sample == np.inf else sample)
+            line = Line2D([], [], color=colour, linewidth=scale * float(width))
+            line.set_solid_capstyle("butt")
+            keys.append((line, f"{sign * sample:+g}".replace("-", "\N{MINUS SIGN}").replace("inf", "\N{INFINITY}")))
     tied = {(len(entry), bool(number)) for each in ties for entry, number in each.items()}
     if (2, False) in tied:
         keys.append((Line2D([], [], markersize=4.5 * scale, marker="D", **_TIE), "edge tied to its twin"))
@@ -213,7 +214,7 @@ def draw(content: Content, ax: Axes | None) -> Axes:
 
 
 def _page(content: Content) -> _Page:
-    matrices = strengths(content)
+    matrices = capped(whole := strengths(content))
     scene, ties = _scene(content, matrices), [_ties(content, group) for group in matrices]
     reach = np.vstack([scene.points - scene.sizes / 2, scene.points + scene.sizes / 2, *scene.lines])
     low, high = reach.min(axis=0) - 8, reach.max(axis=0) + 8
@@ -222,7 +223,7 @@ def _page(content: Content) -> _Page:
     (rows, columns), cell = grid_shape(len(matrices)), high - low
     if "groups" in content:
         cell = np.array([max(cell[0], *(scene.lettering.width(t, text) for t in titles)) + 20, cell[1] + 3 * text])
-    count = max(1, len(_keys(scene, matrices, ties, 1.0)))
+    count = max(1, len(_keys(scene, whole, ties, 1.0)))
     across = count if count <= 5 and not any(ties) else -(-count // 2)
     footer = text * (2.4 + 1.6 * -(-count // across))
     width = max(columns * cell[0], text * (8 * across + 12 * any(ties)), 16 * text)
@@ -243,7 +244,7 @@ def _page(content: Content) -> _Page:
                     middle, high[1] + shift[1] + 4, title, ha="center", color=INK, **scene.lettering.style(text * scale)
                 )
         ax.set(xlim=(-width / 2, width / 2), ylim=(-footer, height - footer), aspect="equal")
-        keys, total = _keys(scene, matrices, ties, scale), len(content["edges"])
+        keys, total = _keys(scene, whole, ties, scale), len(content["edges"])
         heading = measure(content) if total else "no edges"
         heading += f" (the strongest {_MOST_DRAWN:,} of {total:,} edges)" * (total > _MOST_DRAWN)
         ax.legend(

@@ -72,6 +72,12 @@ def strengths(content: Content) -> dict[str, Array]:
     return {group: family.strengths(own, lambda: edge_ends(content)) for group, own in by_group(content).items()}
 
 
+def capped(matrices: dict[str, Array]) -> dict[str, Array]:
+    """For a drawing: an infinite strength becomes one and a half times the largest of the others."""
+    most = 1.5 * max(np.abs(each[np.isfinite(each)]).max(initial=0.0) for each in matrices.values()) or 1.0
+    return {group: np.clip(each, -most, most) for group, each in matrices.items()}
+
+
 def edge_ends(content: Content) -> Array:
     """The edges as two rows of indices."""
     places = {name: i for i, name in enumerate(content["variables"])}

@@ -18,7 +18,8 @@ class CellInformation(Information):
 
     def __init__(self, step: Step, theta: Array) -> None:
         super().__init__(step, theta)
-        self.p, self.log_partition = distribution(self._among_all_terms(theta), self.space.shape, step.support)
+        support = None if step.escape is None else self.space.support(step.escape)
+        self.p, self.log_partition = distribution(self._among_all_terms(theta), self.space.shape, support)
         self.mean = self._moments(self.p)
 
     def _among_all_terms(self, v: Array) -> Array:
