@@ -15,8 +15,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from posdsl.backends.discrete.tilt import as_tilt
 from posdsl.compiler.families.discrete.contrasts import to_cells, to_moments
+from posdsl.compiler.families.discrete.rows import linear_rows
 from posdsl.compiler.families.discrete.space import DiscreteSpace
 from posdsl.compiler.forms.general import Multipliers
 from posdsl.compiler.forms.packing import Array
@@ -32,15 +32,12 @@ _FALL = 0.1  # of the barrier, at each step
 def solve(step: JointStep, tolerance: float, start: JointCandidate | None) -> Iterator[JointCandidate]:
     space = step.space
     assert isinstance(space, DiscreteSpace)
-    tilt = as_tilt(Step(MEAN, space, step.mean, step.sample))
-    equal = tilt.lo == tilt.hi
-    sides = [np.flatnonzero(marks) for marks in (equal, np.isfinite(tilt.hi) & ~equal, np.isfinite(tilt.lo) & ~equal)]
-    rows, signs = np.concatenate(sides), np.repeat([1.0, 1.0, -1.0], list(map(len, sides)))
-    limits = np.where(signs > 0, tilt.hi[rows], tilt.lo[rows])
-    G = signs[:, None] * (to_cells(tilt.B[rows].T.toarray(), space.shape).T - limits[:, None])
+    rows = linear_rows(Step(MEAN, space, step.mean, step.sample))
+    order = np.argsort(~rows.equal, kind="stable")
+    G = to_cells(rows.matrix[order].T.toarray(), space.shape).T + rows.const[order, None]
     lengths = np.maximum(np.abs(G).max(axis=1), 1e-300)
-    for iteration, p, prices, y in _interior(G / lengths[:, None], len(sides[0]), step.sample.table, tolerance):
-        weights = np.bincount(rows, signs * y / lengths, len(tilt.lo))
+    for iteration, p, prices, y in _interior(G / lengths[:, None], rows.equal.sum(), step.sample.table, tolerance):
+        weights = np.bincount(order, y / lengths)
         general = step.mean.general
         multipliers = Multipliers(weights[len(weights) - len(general.b) :]) if general else None
         support = (step.sample.table > 0) | (p > prices)
@@ -49,7 +46,7 @@ def solve(step: JointStep, tolerance: float, start: JointCandidate | None) -> It
         yield JointCandidate(
             theta,
             iteration,
-            normal=tilt.B.T @ weights,
+            normal=rows.matrix.T @ weights,
             mean=Candidate(np.empty(0), multipliers=multipliers),
             support=None if support.all() else support,
         )

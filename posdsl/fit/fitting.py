@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -189,7 +188,7 @@ def _dual(job: Job, plan: Plan, choices: Choices, start: Fit | None = None) -> F
     if steps[0].passed:
         plan, second = second_step(job, plan, choices, steps[0])
         if second:
-            solved = _solve_second(steps[0], second, settings_for(job.settings, second, steps[0].step))
+            solved = solve_step(second, settings_for(job.settings, second, steps[0].step))
             steps.append(with_lasting_structure(steps[0], solved))
     return conclude(job, plan, steps)
 
@@ -246,17 +245,6 @@ def _maximum(job: Job, plan: Plan, choices: Choices, start: Fit | None) -> Fit:
     elif dual and step.terms.penalised and step.family.loglik(estimate, step.sample) < dual.loglik:
         estimate = replace(estimate, notes=(_PENALISED,))
     return _certified(Fit(job, plan, (estimate,), earlier=dual.steps if dual else ()))
-
-
-def _solve_second(first: Estimate, second: Step, settings: Settings) -> Estimate:
-    """A solver only approaches the zeros that step 2 forces. They become exact if that certifies and moves little."""
-    estimate = solve_step(second, settings)
-    if estimate.passed and (narrower := second.family.narrowed(first, estimate)):
-        with suppress(NoEstimateError, CertificateError):
-            exact = solve_step(narrower, settings)
-            if exact.passed and np.abs(exact.found.dual - estimate.found.dual).max() <= 10 * estimate.tolerance:
-                return replace(exact, seconds=estimate.seconds + exact.seconds)
-    return estimate
 
 
 def _with_learned(job: Job, plan: Plan, choices: Choices, first: Estimate) -> Plan:
