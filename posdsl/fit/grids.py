@@ -45,7 +45,7 @@ def _hidden_threshold(one: Plan, two: Plan, gradient: Array) -> float:
     first, second, space = one.canonical.general, two.canonical.general, one.space
     if not first or not second or first.hidden is None or len(first.cost) != len(second.cost):
         return 0.0
-    slopes = space.blocks((second.cost - first.cost)[first.size + first.hidden]).max(axis=1)
+    slopes = space.blocks(np.abs(second.cost - first.cost)[first.size + first.hidden]).max(axis=1)
     pulls = space.matrices(gradient * space.family.shrinkable(space) / space.weights)
     each = zip(pulls, space.shares, slopes, strict=True)
     return max((share * np.linalg.eigvalsh(G)[-1] / slope for G, share, slope in each if slope > 0), default=0.0)

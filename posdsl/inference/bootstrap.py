@@ -114,10 +114,11 @@ def _root(fit: Fit, notes: list[str]) -> Array | None:
         dataset.rows.whole_counts()
         return None
     check_size(round(dataset.sample.n), fit.plan.space.d)
+    covariances = fit.family.covariances(fit.estimate)
     try:
-        root, which = np.linalg.cholesky(dataset.sample.matrices[0]), "that covariance"
+        root, which = np.linalg.cholesky(next(covariances)), "that covariance"
     except np.linalg.LinAlgError:
-        root, which = np.linalg.cholesky(fit.family.arrays(fit.estimate)["Sigma"]), "the fitted covariance"
+        root, which = np.linalg.cholesky(next(covariances)), "the fitted covariance"
     notes.append(f"The data are a matrix, so each resample is drawn from the normal distribution with {which}.")
     return root
 

@@ -123,7 +123,8 @@ def _same_data(small: Dataset, large: Dataset) -> list[int]:
     else:
         same &= tuple(ours.levels[v] for v in order) == theirs.levels
         pairs = [(small.family.correlation(ours)[both], large.family.correlation(theirs))]
-    if not same or any((np.abs(S - T) > 1e-9 * np.sqrt(np.outer(S.diagonal(), S.diagonal()))).any() for S, T in pairs):
+    sizes = (np.maximum(np.sqrt(np.outer(S.diagonal(), S.diagonal())), np.abs(S)) for S, _ in pairs)
+    if not same or any((np.abs(S - T) > 1e-9 * size).any() for (S, T), size in zip(pairs, sizes, strict=True)):
         advice = "Give both the same `data` and `statistic` lines, and the same levels."
         raise DataError("the two models are not fitted to the same data", advice=advice)
     return order
@@ -139,7 +140,7 @@ class _Null:
     order: list[int]
 
     def __call__(self, generator: np.random.Generator) -> float:
-        rows = self.small.dataset.as_observed(draw(self.content, round(self.content["n"]), generator))
+        rows = self.small.dataset.as_observed(draw(self.content, self.small.dataset.row_count, generator))
         both = (self.small, rows), (self.large, replace(rows, values=rows.values[:, self.order]))
         small, large = (fit_job(replace(job, dataset=job.dataset.with_rows(own))).loglik for job, own in both)
         return 2 * (large - small) * self.small.dataset.completeness
