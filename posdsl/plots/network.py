@@ -14,6 +14,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyBboxPatch, Patch
 
+from posdsl.compiler.families.catalogue import family_of
 from posdsl.compiler.forms.packing import Array
 from posdsl.plots import curves, layout
 from posdsl.plots.canvas import GREY, INK, NEGATIVE, POSITIVE, Lettering, grid_shape, group_title, new_figure
@@ -89,8 +90,8 @@ def _ties(content: Content, group: str) -> Ties:
     """For each tied entry, 0 if it is tied to its twin alone, and else the number of its class."""
     twins, twin = _indices(content, content.get("twins", [])), np.arange(len(content["variables"]))
     twin[twins[0]], twin[twins[1]] = twins[1], twins[0]
-    if group and not is_mean_side(content):  # a result with groups lists no ties, but those between twins show in K
-        K = content["estimate"]["K"][group]
+    if group and not is_mean_side(content):  # a result with groups lists no ties, but those between twins show in K, or J
+        K = content["estimate"][family_of(content).claim_kinds[0]][group]
         equal = np.argwhere(np.triu((K != 0) & (K[np.ix_(twin, twin)] == K))).tolist()
         return {frozenset(entry): 0 for entry in equal if set(entry) != set(twin[entry])}
     found: Ties = {}
