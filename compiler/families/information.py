@@ -125,8 +125,8 @@ class Information(ABC):
         """These rows and columns of the matrix behind `mean_product`."""
         return self._by_columns(lambda v: self.mean_product(v, observed), at)
 
-    def mean_gap(self, normal: Array) -> float:
-        """A bound on how far the loss is above its least value over the means m with normal'(m - mean) <= 0."""
+    def mean_gap(self, normal: Array, slack: float) -> float:
+        """A bound on how far the loss is above its least value over the means m with normal'(m - mean) <= slack."""
         raise NotImplementedError
 
     @abstractmethod

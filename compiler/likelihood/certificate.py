@@ -15,8 +15,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from posdsl.compiler.certificate.duality import minorant
 from posdsl.compiler.certificate.estimate import FURTHEST_SNAP
-from posdsl.compiler.certificate.findings import DUAL, GAP, PRIMAL, SLACKNESS, Findings, outside_domain
+from posdsl.compiler.certificate.findings import DUAL, PRIMAL, SLACKNESS, Findings, outside_domain
 from posdsl.compiler.certificate.optimality import first_order
 from posdsl.compiler.families.information import Information, OutsideDomain
 from posdsl.compiler.forms.packing import Array
@@ -63,6 +64,17 @@ def _check_in_mean(step: JointStep, candidate: JointCandidate, at: Information, 
     return found
 
 
+def _prove(found: Findings, at: Information, mean: Rest) -> None:
+    """The convex case: a plane shuts in the constraints, and the family bounds the loss on its side of the plane."""
+    plane = minorant(mean.terms, mean.x, mean.gradient, mean.sizes, mean.forces, mean.witness.multipliers)
+    if plane is None:
+        found.unproved("no multipliers")
+        return
+    gap = at.mean_gap(plane.slope, plane.slack(mean.x, mean.witness.unknowns))
+    found.prove(gap, gap * at.step.sample.n / at.space.family.loss_scale, gap)
+    found.error_of = "the log-likelihood"
+
+
 def _check_in_theta(step: JointStep, candidate: JointCandidate, at: Information, tolerance: float) -> Findings:
     normal = np.zeros(step.space.size)
     if candidate.normal is not None:
@@ -83,8 +95,7 @@ def _check_in_theta(step: JointStep, candidate: JointCandidate, at: Information,
         found.record(SLACKNESS, np.abs(weights * slack).sum(), where)
     found.gap = np.inf
     if step.is_convex:
-        found.gap = at.mean_gap(normal) + abs(on_mean.gap)
-        found.record(GAP, found.gap)
+        _prove(found, at, other)
     elif found.worst <= tolerance:
 
         def directions(with_atoms: bool) -> tangent.Tangent:

@@ -15,6 +15,7 @@ from posdsl.compiler.families.foreign import Claim
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Choices, Plan
 from posdsl.compiler.likelihood.certificate import check_joint
+from posdsl.compiler.likelihood.curvature import CURVATURE
 from posdsl.compiler.likelihood.problem import JointCandidate, JointStep
 from posdsl.compiler.passes.routing import Backend, route
 from posdsl.compiler.passes.snapping import snap
@@ -40,7 +41,8 @@ def judge_maximum(
         best = None
         for candidate in _with_witnesses(step, given.x, fit.estimate):
             found = _checked(step, candidate, tolerance)
-            best = found if not best or found.worst < best.worst else best
+            is_stationary = CURVATURE in found.conditions  # which says more than a failure with another witness
+            best = found if not best or is_stationary or found.worst < best.worst else best
             if found.worst <= tolerance:
                 loglik = step.family.loglik(Estimate(step, candidate, found, tolerance), step.sample)
                 if fit.loglik - loglik > _HIGHER + tolerance * step.sample.n:

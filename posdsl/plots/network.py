@@ -90,7 +90,9 @@ def _ties(content: Content, group: str) -> Ties:
     """For each tied entry, 0 if it is tied to its twin alone, and else the number of its class."""
     twins, twin = _indices(content, content.get("twins", [])), np.arange(len(content["variables"]))
     twin[twins[0]], twin[twins[1]] = twins[1], twins[0]
-    if group and not is_mean_side(content):  # a result with groups lists no ties, but those between twins show in K, or J
+    if group and not is_mean_side(
+        content
+    ):  # a result with groups lists no ties, but those between twins show in K, or J
         K = content["estimate"][family_of(content).claim_kinds[0]][group]
         equal = np.argwhere(np.triu((K != 0) & (K[np.ix_(twin, twin)] == K))).tolist()
         return {frozenset(entry): 0 for entry in equal if set(entry) != set(twin[entry])}

@@ -31,14 +31,14 @@ class TableInformation(CellInformation):
             return super().inequalities(step)
         return to_moments(elementary(space, step.terms).matrix.T.toarray(), space.shape).T
 
-    def mean_gap(self, normal: Array) -> float:
-        """The prices w = 1 + normal'(T - mean) of the cells have sum q w <= 1 for every such table q.
+    def mean_gap(self, normal: Array, slack: float) -> float:
+        """The prices w = 1 + normal'(T - mean) of the cells have sum q w <= 1 + slack for every such table q.
 
         Lifted so that none is negative, they bound sum p_hat log(q / p) by Jensen's inequality.
         """
         table, prices = self.step.sample.table, 1 + self._score(normal)
         lift, seen = max(0.0, -prices.min()), table > 0
-        gap = np.log1p(lift) + table[seen] @ np.log(table[seen] / (self.p * (prices + lift))[seen])
+        gap = np.log1p(lift + slack) + table[seen] @ np.log(table[seen] / (self.p * (prices + lift))[seen])
         return max(float(gap), 0.0)
 
     def record(self, found: Findings, mean: Array) -> None:

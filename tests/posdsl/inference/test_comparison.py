@@ -1,6 +1,7 @@
 """`compare`: the statistic, and which p-value it gets."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ import posdsl
 
 ROWS = correlated(np.random.default_rng(5), 400, 4)
 BITS = discretised(ROWS)
+VISION = (Path(__file__).resolve().parents[3] / "specs" / "data" / "vision_counts.csv").as_posix()
 
 
 def compare(small, large, data=ROWS, **options):
@@ -43,6 +45,13 @@ def test_independence_in_a_table_is_the_g_test():
         ("K[x0, x1] + K[x2, x3] == 0.1\n2 * K[x0, x1] + 2 * K[x2, x3] == 0.2", "", 1),
         ("markov(dag(x0 -> x1, x2 -> x1))", "markov(clique([x0, x1, x2]))", 1),
         ("markov(graph(x0 -- x1))", "markov(dag(x0 -> x1 -> x2))", 1),
+        ("Sigma[~chain(all)] == 0", "Sigma[x0, x3] == 0", 2),
+        ("markov(graph(x0 -- x1))", "Sigma[~chain(all)] == 0", 2),
+        ("markov(dag(x0 -> x1, x2 -> x1))", "Sigma[x0, x2] == 0", 3),
+        ("Sigma[~graph(x0 -- x1)] == 0", "markov(chain(all))", 2),
+        ("equal(K[diagonal])\nK[pairs] == 0", "let t = unknown()\nlet u = unknown()\nK[diagonal] == t - u", 6),
+        ("let t = unknown()\nK[diagonal] == 1 + t\nK[pairs] == t", "equal(K[diagonal])", 6),
+        ("family ising\nhomogeneous(all)", "family binary", 8),
         ("family ising\nmarkov(chain(all))", "family binary", 8),
         ("family binary\nmarkov(chain(all))", "family ising", 3),
     ],
@@ -60,7 +69,9 @@ def test_nested_linear_models_get_their_degrees_of_freedom(small, large, df):
         ("K[x0, x1] == 0.1", "K[x0, x1] == 0.2", "not nested"),
         ("markov(dag(x0 -> x1, x2 -> x1))", "markov(chain(all))", "not nested"),
         ("markov(forest)", "", "help of the data"),
-        ("Sigma[x0, x1] == 0", "", "mean side"),
+        ("Sigma[x0, x1] <= 0", "", "inequalities"),
+        ("Sigma[x0, x1] == 0", "K[x0, x1] == 0", "not nested"),
+        ("K[x0, x1] == 0", "Sigma[x0, x1] == 0", "not nested"),
         ("statistic kendall\nK[x0, x1] == 0", "statistic kendall", "not the sample covariance"),
         ("family binary\nmarkov(clique([x0, x1, x2]))", "family ising", "not nested"),
     ],
@@ -68,6 +79,35 @@ def test_nested_linear_models_get_their_degrees_of_freedom(small, large, df):
 def test_all_others_get_a_bootstrap_and_the_reason(small, large, why):
     report = compare(small, large, BITS if small.startswith("family") else ROWS)
     assert (report.method, report.df) == ("bootstrap", None) and why in report.reason and why in str(report)
+
+
+def test_marginal_homogeneity_of_the_vision_table():
+    """The dual ratio is 2n times the divergence of the fitted table from the observed one."""
+    head = f'family ordinal\ndata counts("{VISION}")\n'
+    small = f"{head}homogeneous(right_eye, left_eye)\n"
+    dual, true = (compare(small + line, head, None) for line in ("", "maximum_likelihood"))
+    assert (true.method, true.df, true.ratio, round(true.statistic, 2)) == ("chi-squared", 3, "likelihood", 11.99)
+    assert (dual.method, dual.df, dual.ratio) == ("chi-squared", 3, "dual likelihood")
+    assert dual.statistic == pytest.approx(2 * 7477 * stats.entropy(*(posdsl.Model(s).fit().p for s in (small, head))))
+
+
+def test_example_3_5_two_samples_on_one_graph():
+    """The true ratio is that of the model that pools the groups, and the dual one is near it."""
+    groups, large = ROWS.assign(g=["u", "v"] * 200), "groups g\nmarkov(chain(all))\n"
+    small = f'{large}let G = chain(all) | diagonal\nSigma("u")[G] == Sigma("v")[G]\n'
+    pooled, dual = compare(f'{large}K("u") == K("v")', large, groups), compare(small, large, groups)
+    assert compare(f"{small}maximum_likelihood", large, groups).statistic == pytest.approx(pooled.statistic)
+    assert (dual.df, dual.statistic) == (7, pytest.approx(pooled.statistic, rel=0.05))
+
+
+def test_a_poor_dual_estimate_does_not_make_the_ratio_negative():
+    S = np.full((4, 4), 0.9) + 0.1 * np.eye(4)
+    models, given = ("markov(graph())", "Sigma[~chain(all)] == 0\n"), {"covariance": S, "n": 100}
+    small, large = (posdsl.Model(f"family gaussian\n{lines}").fit(**given).loglik for lines in models)
+    report = compare(*models, None, **given)
+    assert large < small and report.statistic > 0 and not any("wrong way" in note for note in report.notes)
+    report = compare(models[0], f"{models[1]}Sigma[x1, x2] >= 0", None, **given)
+    assert any("does not maximise its likelihood" in note for note in report.notes)
 
 
 def test_the_bootstrap_finds_the_half_chi_squared_of_one_inequality():

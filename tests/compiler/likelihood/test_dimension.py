@@ -1,0 +1,43 @@
+"""`dimension`, against counts by hand."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from spec_tools import correlated, model
+
+from posdsl.compiler.likelihood.dimension import rank
+
+ROWS = correlated()
+
+
+@pytest.mark.parametrize(
+    ("lines", "expected"),
+    [
+        ("K[diagonal] == 2", 6),
+        ("K[a, b] + K[c, d] == 0.1; 3 * K[a, b] + 3 * K[c, d] == 0.3", 9),
+        ("equal(K[pairs]); K[a, b] + K[c, d] == 2 * K[a, c]", 5),
+        ("Sigma[~graph(a -- b)] == 0", 5),
+        ("equal(Sigma[diagonal]); Sigma[a, b] == 0.3; K[c, d] == 0", 5),
+        ("Sigma[pairs] <= 0.5", 10),
+        ("paired([a, b], [c, d]); symmetric; Sigma[a, b] == 0", 5),
+        ("let s = unknown(); let t = unknown(); K[diagonal] == s + t; K[pairs] == 0", 1),
+        ("markov(dag(a -> b -> c)); Lambda[b, a] == 0.2", 5),
+    ],
+)
+def test_every_declared_equality_counts_once(lines, expected):
+    assert model(lines).fit(ROWS).dimension == expected
+
+
+def test_the_criteria_use_it():
+    result = model("param r = 0; penalty lasso(r); K[diagonal] == 1; select r in [0.01] by aic(refit = true)").fit(ROWS)
+    assert result.selection[0]["path"][0]["score"] == pytest.approx(
+        -2 * model("K[diagonal] == 1").fit(ROWS).loglik + 12
+    )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_sparse_rank_is_the_dense_one_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    A = (rng.integers(-2, 3, (14, 9)) * (rng.random((14, 9)) < 0.2)) @ (rng.random((9, 12)) < 0.25)
+    units = 10.0 ** rng.uniform(-6, 6, (14, 1)) * 10.0 ** rng.uniform(-6, 6, 12)
+    assert rank(sparse.csr_array(A * units)) == np.linalg.matrix_rank(A)
