@@ -70,6 +70,8 @@ def _arrays_of(result: Result, space: Space) -> dict[str, Any]:
     if not hasattr(result, needed[0]) or set(result.variables) != set(space.variables):
         cause = f"this result is of another model: family {result.family}, on {listing(result.variables)}"
         raise DataError(cause, advice="Verify it against the spec that it came from.")
+    content = result._record
+    result = Result({"variables": result.variables, "estimate": space.family.claimed(content["estimate"])})
     return {name: getattr(result, name) for name in needed if hasattr(result, name)}
 
 

@@ -137,6 +137,7 @@ def _last_step(job: Job, plan: Plan, choices: Choices, first: Step) -> tuple[Ste
         return solved.step, []
     if first.family.has(DISCRETE):
         next(route(second, job.settings.backends(second)))
+        second = second.family.prepare(second)  # which finds the cells that the constraints empty
     return second, [solved.found]
 
 

@@ -114,7 +114,7 @@ def test_the_imset_conditions():
     ours, free = solved("mtp2", data, "binary"), solved("", data, "binary")
     weights = ours.candidate.imsets
     assert not broken(ours.step, ours.candidate)
-    assert broken(ours.step, replace(free.candidate, imsets=0 * weights)) == {"primal feasibility"}
+    assert broken(ours.step, replace(free.candidate, imsets=0 * weights)) == {"primal feasibility", "duality gap"}
     assert "stationarity" in broken(ours.step, replace(ours.candidate, imsets=1.1 * weights))
     assert "dual feasibility" in broken(ours.step, replace(ours.candidate, imsets=weights - 0.01))
     assert "complementary slackness" in broken(ours.step, replace(ours.candidate, imsets=weights + 0.01))
