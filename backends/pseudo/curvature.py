@@ -9,26 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from posdsl.compiler.families.pseudo.conditionals import Loss
-from posdsl.compiler.families.pseudo.space import FieldSpace
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Terms
 
 _RIDGE = 1e-13  # relative to a diagonal entry; less would be lost in rounding
 _TINY = 1e-200
-
-
-def free_thresholds(space: FieldSpace, terms: Terms) -> Array:
-    """Marks the thresholds that no term reads."""
-    classes, is_free = terms.merged, np.zeros(space.size + 1, dtype=bool)
-    is_plain = (classes.lower == 0) & (classes.upper == 0) & (classes.floor == -np.inf) & (classes.ceiling == np.inf)
-    is_plain &= np.bincount(classes.labels) == 1
-    is_plain[classes.fused] = False
-    is_free[space.slots[:, : space.depth]] = True
-    if terms.general:
-        read = terms.general.columns()
-        is_free[read[read < space.size]] = False
-        is_plain &= terms.general.cost[classes.first] == 0
-    return is_free[:-1] & is_plain[classes.labels]
 
 
 class Curvature:

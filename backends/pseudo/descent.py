@@ -19,12 +19,12 @@ from posdsl.compiler.passes.snapping import snap
 _MOST_STEPS = 150
 _MARGIN = 0.3  # the share of the tolerance at which an answer is offered
 _FIRST_REACH = 2.0  # the most that a parameter moves in one step. It doubles whenever it is all that held a step back
-_SUFFICIENT, _SHORTEST = 1e-4, 1e-9  # of the predicted fall, and of a step
+_SUFFICIENT, _MOST_HALVINGS = 1e-4, 30  # the share of the predicted fall that a step must reach
 _TRUSTED = 1.0  # a change of log-odds, over which the curvature grows too little for a Newton step to overshoot
 _SETTLED = 0.02  # a move so short that the estimate is not running away
 _SUSPECT = 1e-5  # a residual so small that a long move suggests separation
 _LOOK_EVERY = 4  # steps, for a proof of that
-_MOST_IDLE = 6  # short moves that do not halve the residual
+_MOST_IDLE = 6  # short moves that halve neither the residual nor their own square
 
 # The minimum of the model at a point, given the candidate there and its residual. None if it cannot be found.
 Propose = Callable[[Loss, Candidate, float], Candidate | None]
@@ -43,13 +43,14 @@ def descend(step: Step, tolerance: float, start: Candidate | None, propose: Prop
             if not count % _LOOK_EVERY and (error < _SUSPECT or reach > 8 * _FIRST_REACH):
                 step.family.diagnose(step, here)
         else:
-            if error <= _MARGIN * tolerance:
+            if error <= _MARGIN * tolerance and move**2 <= _MARGIN * tolerance:  # a residual misses rare answers
                 yield (offered := here)
-            least, idle = (error, 0) if error < least / 2 else (least, idle + 1)
+            progress = max(error, move**2) or np.inf
+            least, idle = (progress, 0) if progress < least / 2 else (least, idle + 1)
         if idle > _MOST_IDLE or (target := propose(loss, here, error)) is None:
             break
         drift = target.x - here.x
-        longest = min(1.0, reach / max(np.abs(drift).max(), _SHORTEST))
+        longest = reach / max(float(np.abs(drift).max()), reach)
         loss, unknowns, length = _search(terms, loss, here, target, longest, is_feasible)
         if not length:
             break
@@ -93,7 +94,7 @@ def _search(
     """
     drift, paid, swing = target.x - here.x, terms.penalty(here.x, here.unknowns), None
     predicted = loss.gradient @ drift + terms.penalty(target.x, target.unknowns) - paid
-    while length > _SHORTEST:
+    for _ in range(_MOST_HALVINGS):
         x, unknowns = target.x, target.unknowns
         if length < 1:
             x, unknowns = here.x + length * drift, here.unknowns + length * (unknowns - here.unknowns)

@@ -16,7 +16,7 @@ from posdsl.backends.proximal import solver
 from posdsl.backends.proximal.frames import Turning
 from posdsl.backends.proximal.pieces import Image, Piece, Stiffness
 from posdsl.backends.proximal.program import Part, Smooth
-from posdsl.backends.pseudo.curvature import Curvature, free_thresholds
+from posdsl.backends.pseudo.curvature import Curvature
 from posdsl.backends.pseudo.descent import descend
 from posdsl.compiler.families.pseudo.conditionals import Loss
 from posdsl.compiler.families.pseudo.existence import refute_constraints
@@ -86,7 +86,7 @@ class _Proposer:
 
     def __init__(self, step: Step, tolerance: float) -> None:
         self.step, self.tolerance, self.space = step, tolerance, field_space(step.space)
-        self.is_free, classes = free_thresholds(self.space, step.terms), step.terms.merged
+        self.is_free, classes = self.space.free_thresholds(step.terms), step.terms.merged
         floor, ceiling = (np.where(self.is_free[classes.first], 0.0, bound) for bound in classes.box[2:])
         self.classes = replace(classes, floor=floor, ceiling=ceiling)
         self.is_read = self.space.spread((floor < ceiling)[classes.labels])

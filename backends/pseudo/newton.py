@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.backends.gaussian.prox import Prox
-from posdsl.backends.pseudo.curvature import Curvature, free_thresholds
+from posdsl.backends.pseudo.curvature import Curvature
 from posdsl.backends.pseudo.descent import descend
 from posdsl.backends.pseudo.faces import minimise
 from posdsl.compiler.families.pseudo.conditionals import Loss
@@ -76,7 +76,7 @@ class _Model:
 class _Proposer:
     def __init__(self, step: Step) -> None:
         self.space, self.classes = field_space(step.space), step.terms.merged
-        self.is_free = free_thresholds(self.space, step.terms)
+        self.is_free = self.space.free_thresholds(step.terms)
         self.may_move = (self.classes.floor < self.classes.ceiling) & ~self.is_free[self.classes.first]
         self.prox = Prox(self.classes, np.ones(len(self.may_move)))
         self.model: _Model | None = None

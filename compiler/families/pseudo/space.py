@@ -17,6 +17,7 @@ from posdsl.compiler.families.ising.space import IsingSpace
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
+from posdsl.compiler.forms.plan import Terms
 from posdsl.compiler.forms.spaces import CANONICAL, label
 from posdsl.grammar.diagnostics import Span, SpecError, spell
 
@@ -59,6 +60,21 @@ class FieldSpace(DiscreteSpace):
 
     def by_group(self, by_node: Array) -> Array:
         return by_node.reshape(len(self.shares), self.d, *by_node.shape[1:])
+
+    def free_thresholds(self, terms: Terms) -> Array:
+        """Marks the thresholds that no term reads."""
+        classes, is_free = terms.merged, np.zeros(self.size + 1, dtype=bool)
+        is_plain = (
+            (classes.lower == 0) & (classes.upper == 0) & (classes.floor == -np.inf) & (classes.ceiling == np.inf)
+        )
+        is_plain &= np.bincount(classes.labels) == 1
+        is_plain[classes.fused] = False
+        is_free[self.slots[:, : self.depth]] = True
+        if terms.general:
+            read = terms.general.columns()
+            is_free[read[read < self.size]] = False
+            is_plain &= terms.general.cost[classes.first] == 0
+        return is_free[:-1] & is_plain[classes.labels]
 
     def node(self, node: int) -> str:
         group, item = divmod(node, self.d)
