@@ -132,6 +132,14 @@ class _Group:
         return x
 
 
+def solve_block(S: Array, L: Array, U: Array, accuracy: float) -> Array:
+    """The packed K of one problem, from packed slopes that count each pair twice. It is not certified."""
+    group = _Group(S, L, U, CANONICAL, None)
+    for sweeper in group.sweepers:
+        sweeper.tighten(accuracy)
+    return group.estimate()
+
+
 def _groups(step: Step, start: Candidate | None) -> list[_Group]:
     space, mirror = step.space, step.terms.mirror
     assert isinstance(space, GaussianSpace)

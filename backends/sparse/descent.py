@@ -52,6 +52,10 @@ def _sandwich(neighbours: Lists, entries: Array, K: Array, G: Array) -> Array:
     return product
 
 
+def least_subgradient(x: Array, W: Array, lo: Array, hi: Array) -> Array:
+    return np.where(x > 0, hi, np.where(x < 0, lo, np.clip(W, lo, hi))) - W
+
+
 @dataclass(frozen=True, eq=False)
 class Outcome:
     x: Array
@@ -84,10 +88,6 @@ class Descent:
     def _linear(self, x: Array) -> Array:
         return self.weights * x * np.where(x > 0, self.hi, np.where(x < 0, self.lo, 0.0))
 
-    def _slope(self, x: Array, W: Array) -> Array:
-        """The least subgradient."""
-        return np.where(x > 0, self.hi, np.where(x < 0, self.lo, np.clip(W, self.lo, self.hi))) - W
-
     def minimise(self, x: Array, accuracy: float, most_work: float) -> Outcome:
         """From x, or from the identity if x is not positive definite, until no slope is larger than this."""
         if (factor := self._factor(x)) is None:
@@ -95,7 +95,7 @@ class Descent:
         assert factor is not None
         W, log_det = np.concatenate(factor.inverse_on_edges()), factor.log_det
         iteration, mark, marked = 0, np.inf, 0
-        while (residual := np.abs(slope := self._slope(x, W)).max()) > accuracy:
+        while (residual := np.abs(slope := least_subgradient(x, W, self.lo, self.hi)).max()) > accuracy:
             if residual < mark / 2:
                 mark, marked = residual, iteration
             if iteration > marked + _PATIENCE or iteration * (self.pattern.work + _OVERHEAD * len(x)) > most_work:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from posdsl.compiler import limits
+from posdsl.compiler.families.sparse.family import SparseGaussian
 from posdsl.compiler.families.sparse.limits import TooDense
 from posdsl.compiler.families.sparse.products import CrossProducts
 from posdsl.compiler.forms.packing import NeedsEveryPair
@@ -52,7 +53,7 @@ def at_any_size(work: Callable[[Job], Answer], job: Job, notes: list[str] | None
         return work(job)
     has_started = False
     try:
-        sparse = _as_sparse(job)
+        sparse = _as_sparse(job, may_hand_over=not is_only_way)
         sparse.plan()
         has_started = True
         return work(sparse)
@@ -69,9 +70,8 @@ def at_any_size(work: Callable[[Job], Answer], job: Job, notes: list[str] | None
     return work(job)
 
 
-def _as_sparse(job: Job) -> Job:
-    dataset, family = job.dataset, job.outline.family.sparse()
-    assert family is not None
+def _as_sparse(job: Job, may_hand_over: bool) -> Job:
+    dataset, family = job.dataset, SparseGaussian(may_hand_over)
     if not isinstance(dataset.sample.matrices, CrossProducts):
         if dataset.rows is None:
             raise NeedsEveryPair("there are no rows of data")

@@ -22,7 +22,7 @@ _ALONE = 1_000  # edges, from which a component is a part by itself and so can h
 
 
 class FillsIn(Exception):
-    """The factor would take more work than was allowed."""
+    """The factor would take more work than was allowed, or the inverse has too many large entries to hold."""
 
 
 def parts(d: int, i: Array, j: Array) -> Iterator[tuple[Array, Array, Array]]:

@@ -42,6 +42,9 @@ def _precision(estimate: Estimate) -> Precision:
 class SparseGaussian(Gaussian):
     kind = "sparse"
 
+    def __init__(self, may_hand_over: bool = False) -> None:
+        self.may_hand_over = may_hand_over
+
     def variants(self) -> Sequence[Family]:
         return ()
 
@@ -51,7 +54,8 @@ class SparseGaussian(Gaussian):
     # The language
 
     def space(self, sample: Sample) -> Space:
-        return SparseSpace(sample.variables, packing.diagonal_positions(len(sample.variables)), family=self)
+        diagonal = packing.diagonal_positions(len(sample.variables))
+        return SparseSpace(sample.variables, diagonal, self.may_hand_over, family=self)
 
     def second_space(self, context: Context) -> tuple[Space, list[str]] | None:
         if context.directed:
@@ -97,7 +101,7 @@ class SparseGaussian(Gaussian):
         return check_sparse(step, precision_of(candidate, step.space.d))
 
     def diagnose(self, step: Step, attempt: Candidate) -> None:
-        if step.space.d <= limits.MOST_VARIABLES:
+        if self.may_hand_over:
             raise NeedsEveryPair("it reached no certified estimate")
 
     def hopeless(self, attempt: Estimate) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.compiler.families.sparse.blocks import each_block
-from posdsl.compiler.families.sparse.cholesky import BLOCK, Factor, Pattern, parts
-from posdsl.compiler.families.sparse.limits import MOST_PAIRS, too_dense
+from posdsl.compiler.families.sparse.cholesky import BLOCK, Factor, FillsIn, Pattern, parts
+from posdsl.compiler.families.sparse.limits import MOST_PAIRS
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate
@@ -117,7 +117,7 @@ class Inverse:
         for positions, values in each_block(block, self._blocks(), "Checking every pair"):
             found.append((positions, values))
             if (count := count + len(positions)) > MOST_PAIRS:
-                raise too_dense(d, f"more than {MOST_PAIRS:,} fitted covariances are near the size of the penalty")
+                raise FillsIn
         positions, values = map(np.concatenate, zip(*found, strict=True))
         return seen, positions, values
 

@@ -36,6 +36,7 @@ class SparseSpace(Space):
     """
 
     listed: Array
+    may_hand_over: bool  # whether the dense path can take the model, and the caller allows that
     mentioned: list[Array] | None = field(default_factory=list)
     stand_ins: int = 2
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from posdsl.compiler.families.sparse.cholesky import FillsIn
 from posdsl.compiler.families.sparse.limits import MOST_PAIRS, too_dense
 from posdsl.compiler.families.sparse.precision import Inverse, Precision
 from posdsl.compiler.families.sparse.products import cross_products
@@ -44,9 +45,14 @@ def survey(step: Step, K: Precision, inverse: Inverse) -> Survey:
     else:
         strong = products.strong(_WANTED * margin, _ENOUGH * margin)
         if strong.bound > _AT_MOST * margin:
-            raise too_dense(space.d, f"more than {MOST_PAIRS // 2:,} entries of S are near the size of the penalty")
+            raise too_dense(step, f"more than {MOST_PAIRS // 2:,} entries of S are near the size of the penalty")
         watched = np.concatenate([asked, strong.positions])
-        seen, large, values = inverse.scan(watched, NEAR * margin - strong.bound)
+        try:
+            seen, large, values = inverse.scan(watched, NEAR * margin - strong.bound)
+        except FillsIn:
+            raise too_dense(
+                step, f"more than {MOST_PAIRS:,} entries of Sigma are near the size of the penalty"
+            ) from None
         i, j = packing.ends(strong.positions, space.d)
         doubt = strong.rounding * products.deviations[i] * products.deviations[j]
         kept = np.append(np.ones(len(asked), bool), np.abs(seen[len(asked) :] - strong.values) + doubt > NEAR * margin)

@@ -49,7 +49,9 @@ def assert_same(first, second):
         ("mtp2\npenalty lasso(0.25)\nrefit", ROWS),
     ],
 )
-def test_a_sparse_fit_is_the_dense_one(lines, rows):
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_a_sparse_fit_is_the_dense_one(monkeypatch, lines, rows, in_blocks):
+    monkeypatch.setattr("posdsl.backends.sparse.working_set.is_crowded", lambda variables, pairs: in_blocks)
     result = model(lines).fit(rows, backend="sparse")
     assert {step["backend"] for step in result.steps} == {"sparse"}
     assert_same(model(lines).fit(rows), result)
@@ -146,7 +148,7 @@ def test_routing_chooses_the_sparse_path_and_hands_over_when_the_factor_fills_in
     assert model("mtp2").check(rows).endswith("by golazo")
     assert "and 500,499 more" in lasso.explain(rows)
     routed = lasso.fit(rows)
-    monkeypatch.setattr("posdsl.backends.sparse.working_set.most_work", lambda d: 100.0)
+    monkeypatch.setattr("posdsl.backends.sparse.working_set.most_work", lambda step: 100.0)
     handed = lasso.fit(rows)
     assert [result.steps[0]["backend"] for result in (routed, handed)] == ["sparse", "golazo"]
     assert any("fills in" in note for note in handed.notes)
@@ -223,7 +225,7 @@ def test_a_large_model_that_is_not_sparse_is_refused_with_the_reason(genome, lin
 
 
 def test_a_large_selection_skips_the_values_that_fill_in(genome, monkeypatch):
-    monkeypatch.setattr("posdsl.backends.sparse.working_set.most_work", lambda d: 5e3)
+    monkeypatch.setattr("posdsl.backends.sparse.working_set.most_work", lambda step: 5e3)
     lines = "statistic correlation\nparam rho = 1\npenalty lasso(rho)\nselect rho in [0.6, 0.7, 0.99] by aic"
     path = model(lines).fit(genome[0]).selection[0]["path"]
     assert ["fills in" in (point["skipped"] or "") for point in path] == [True, True, False]
