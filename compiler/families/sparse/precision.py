@@ -37,7 +37,8 @@ class Precision:
         return self.values[~self.is_pair]
 
     def matrix(self) -> sparse.csr_array:
-        upper = sparse.csr_array((self.values, self.ends), shape=(self.d, self.d))
+        ends = tuple(end.astype(np.int32) for end in self.ends)  # the graph routines of SciPy 1.13 take no others
+        upper = sparse.csr_array((self.values, ends), shape=(self.d, self.d))
         return (upper + sparse.triu(upper, 1).T).tocsr()
 
     def whole(self) -> dict[str, Array]:
