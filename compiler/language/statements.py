@@ -22,7 +22,8 @@ from posdsl.compiler.language.batching import Batch, NotBatched
 from posdsl.compiler.language.context import Context
 from posdsl.compiler.language.evaluate import LIST, as_builtin, call, evaluate, force
 from posdsl.compiler.language.faults import located
-from posdsl.compiler.language.indexing import as_expr, members_of
+from posdsl.compiler.language.indexing import as_expr
+from posdsl.compiler.language.loops import count_rounds, round_items, takes_entries
 from posdsl.compiler.language.program import Outline, Program, choose
 from posdsl.compiler.language.registry import BUILTINS, CRITERIA
 from posdsl.compiler.language.scope import (
@@ -37,7 +38,7 @@ from posdsl.compiler.language.scope import (
 )
 from posdsl.compiler.language.structure import parameter_name, too_many_statements
 from posdsl.compiler.language.unknowns import assign_to_steps
-from posdsl.compiler.language.values import Comparison, Cost, Dag, EntrySet, ListOfLists, SetOfSets, describe, mismatch
+from posdsl.compiler.language.values import Comparison, Cost, Dag, EntrySet, describe, mismatch
 from posdsl.compiler.passes.rewrites import constraint_terms, penalty_terms
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import PosdslError, SpecError, suggest
@@ -137,13 +138,13 @@ def _loop(stated: Stated, context: Context, loop: syntax.Loop, scope: Scope, rep
     for group, share in shares.items():
         context.group, context.reads = group, set()
         value = evaluate(context, loop.items, scope, LIST)
-        count, reads = _rounds(context, loop, value), context.reads
+        count, reads = count_rounds(context, loop, value), context.reads
         _check_expansion(repeats * count * expanded_size(loop.body, scope))
         stated.reads |= reads
         stated.loop_reads = inherited | (reads & {"learned"})
         stated.shares = {group: share} if "group" in reads else shares
         body = _without_batched(stated, context, loop, scope, value)
-        for item in _items(context, loop, value) if body else ():
+        for item in round_items(context, loop, value) if body else ():
             inner = scope.inner()
             for name, part in zip(loop.names, item, strict=True):
                 inner = inner.bind(name.text, part, name.span)
@@ -169,31 +170,6 @@ def _check_expansion(statements: int) -> None:
         raise too_many_statements()
 
 
-def _is_entries(loop: syntax.Loop, value: Any) -> bool:
-    """Whether the loop takes one entry at a time."""
-    return isinstance(value, EntrySet) and (len(loop.names) == 2 or not isinstance(value, SetOfSets))
-
-
-def _rounds(context: Context, loop: syntax.Loop, value: Any) -> int:
-    return len(value.positions) if _is_entries(loop, value) else len(_items(context, loop, value))
-
-
-def _items(context: Context, loop: syntax.Loop, value: Any) -> list[tuple[Any, ...]]:
-    """What the names stand for in each round. Two take an arc's parent and child, or an entry's ends in order."""
-    if len(loop.names) == 1:
-        return [(item,) for item in members_of(value)]
-    if isinstance(value, ListOfLists) and all(len(part) == 2 for part in value.parts):
-        return list(value.parts)
-    if isinstance(value, Dag):
-        ends = np.divmod(EntrySet.of(value.links[0] * context.d + value.links[1]).positions, context.d)
-    elif isinstance(value, EntrySet):
-        ends = packing.ends(value.positions, context.d)
-    else:
-        advice = "Two names take the ends of each entry, as in: for [a, b] in chain(all)"
-        raise mismatch("an entry set, a directed graph or a list of pairs", value, advice)
-    return [(context.variables[i], context.variables[j]) for i, j in np.transpose(ends).tolist()]
-
-
 def _without_batched(
     stated: Stated, context: Context, loop: syntax.Loop, scope: Scope, value: Any
 ) -> tuple[syntax.Node, ...]:
@@ -204,7 +180,7 @@ def _without_batched(
     lines = [line for line in loop.body if isinstance(line, syntax.Requirement | syntax.Penalty)]
     names = [name.text for name in loop.names]
     is_simple = len(lines) == len(loop.body) and len(set(names)) == len(names) and not context.may_be_directed
-    if not is_simple or not _is_entries(loop, value) or len(value.positions) < FEWEST_BATCHED:
+    if not is_simple or not takes_entries(loop, value) or len(value.positions) < FEWEST_BATCHED:
         return loop.body
     ends = dict(zip(names, packing.ends(value.positions, context.d), strict=True)) if names[1:] else {}
     batch, left = Batch(context, scope, EntrySet(value.positions), "" if ends else names[0], ends), []

@@ -58,7 +58,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
 
     fit = command("fit", "fit a spec, certify the estimate and print a summary", "spec")
-    fit.add_argument("--backend", metavar="NAME", help="golazo, sparse, admm, nnls, newton, ips, interior or cvxpy")
+    fit.add_argument("--backend", metavar="NAME", help="the only one to try; `posdsl explain` lists them")
     fit.add_argument("--tol", type=float, help="the certificate's tolerance; default 1e-8, and 1e-6 for cvxpy")
     fit.add_argument("--out", metavar="FILE", help="write the result as JSON")
     fit.add_argument("--edges", metavar="FILE", help="write the edges as .csv or .graphml")
