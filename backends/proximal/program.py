@@ -40,7 +40,7 @@ class Determinants:
 class Smooth:
     """A family's part of the objective, as a function of x less any hidden part:
 
-    linear'x + |squares x|^2 / 2 + determinants.
+    linear'x + |squares x|^2 / 2 + determinants + parts, whose matrices read x.
 
     `sizes` gives the natural size of each coordinate, from the deviations as they are by then.
     The curvature in a coordinate is about its weight over the square of its size. `start` need not be feasible.
@@ -52,6 +52,7 @@ class Smooth:
     start: Array
     determinants: Determinants | None = None
     squares: sparse.csr_array | None = None
+    parts: tuple[Part, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +87,8 @@ class Program:
         if logs := smooth.determinants:
             piece = Uses(LOG_DET, len(logs.const) // len(logs.shares), logs.shares)
             self.parts.append(Part(piece, logs.matrix @ observed, logs.matrix @ offset + logs.const, is_term=False))
+        for own in smooth.parts:
+            self.parts.append(Part(own.piece, own.matrix @ observed, own.matrix @ offset + own.const, is_term=False))
         self.squared: list[Part] = []
         self._add_fusion()
         self._add_rows()
