@@ -13,12 +13,13 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 
 _APART = 1e-9  # relative to the spectrum. A divided difference over less is mostly rounding, so the slope stands in
+_LARGE = 48  # rows, from which a product outweighs the calls that a triangle needs
 _THIN = 0.4  # the share of the vectors up to which it pays to multiply by those alone
 
 
@@ -181,38 +182,78 @@ class _Spectrum(View):
         return self.layout.pack(half @ half.mT)
 
     def turning(self, P: Array, jacobian: Jacobian) -> Turning:
-        """Where the map holds most eigenvalues still, or only shifts them, the others' vectors are enough."""
-        ratios, layout = _divided_differences(self.values, P, jacobian.diagonal), self.layout
-        mean, base, live = float(ratios.mean()), 0.0, np.arange(layout.order)
+        ratios = _divided_differences(self.values, P, jacobian.diagonal)
+        kind = _ByTriangles if self.layout.order >= _LARGE else _ByProducts
+        return Turning(kind(self, ratios, jacobian), float(ratios.mean()))
+
+
+class _ByProducts:
+    """D goes to Q (ratios * Q'DQ) Q', but for the diagonal of Q'DQ, on which the Jacobian acts."""
+
+    def __init__(self, spectrum: _Spectrum, ratios: Array, jacobian: Jacobian) -> None:
+        self.layout, self.vectors, self.ratios, self.jacobian = spectrum.layout, spectrum.vectors, ratios, jacobian
+
+    def __call__(self, changes: Array) -> Array:
+        Q, k = self.vectors, np.arange(self.layout.order)
+        inner = Q.mT @ self.layout.unpack(changes) @ Q
+        diagonal = self.jacobian.on_each(inner[..., k, k])
+        inner *= self.ratios
+        inner[..., k, k] = diagonal
+        return self.layout.pack(Q @ inner @ Q.mT)
+
+
+class _ByTriangles(_ByProducts):
+    """The same on lower triangles, which saves a quarter of the work.
+
+    Where the map holds most eigenvalues still, or only shifts them, the ratios among those are all `base`. The vectors
+    of the `live` ones are then enough.
+    """
+
+    def __init__(self, spectrum: _Spectrum, ratios: Array, jacobian: Jacobian) -> None:
+        super().__init__(spectrum, ratios, jacobian)
+        self.base, self.live, self.is_thin = 0.0, np.arange(self.layout.order), False
         pooled = False if jacobian.vector is None else jacobian.vector != 0
         for slope in (0.0, 1.0):
             others = ((jacobian.diagonal != slope) | pooled).any(axis=0)
             if others.mean() <= _THIN and np.abs(ratios[:, ~others][:, :, ~others] - slope).max() < 1e-6:
-                base, live = slope, np.flatnonzero(others)
-        is_thin = len(live) < layout.order
-        ratios = ratios[:, :, live] - base
-        if is_thin:
-            ratios[:, live] /= 2
-        diagonal = (slice(None), slice(None), live, np.arange(len(live)))
+                others[0] |= not others.any()  # BLAS takes no empty matrix
+                self.base, self.live, self.is_thin = slope, np.flatnonzero(others), True
+        if self.is_thin:
+            self.ratios = ratios[:, :, self.live] - self.base
+            self.ratios[:, self.live] /= 2
+        self.converted: dict[np.dtype, list[tuple[Array, Array, Array]]] = {}
 
-        @lru_cache
-        def parts(dtype: np.dtype) -> tuple[Array, Array, Array]:
-            Q = self.vectors.astype(dtype, copy=False)
-            return Q, Q[:, :, live] if is_thin else Q, ratios.astype(dtype, copy=False)
+    def __call__(self, changes: Array) -> Array:
+        if (dtype := changes.dtype) not in self.converted:
+            self.converted[dtype] = [
+                tuple(np.asfortranarray(part, dtype) for part in (Q, Q[:, self.live], ratios))  # type: ignore[misc]
+                for Q, ratios in zip(self.vectors, self.ratios, strict=True)
+            ]
+        return np.array([self._one(change, self.converted[dtype]) for change in changes])
 
-        def apply(changes: Array) -> Array:
-            Q, thin, factors = parts(changes.dtype)
-            inner = Q.mT @ (layout.unpack(changes) @ thin)
-            values = np.zeros((len(changes), *P.shape))
-            values[:, :, live] = inner[diagonal]
-            inner *= factors
-            inner[diagonal] = (jacobian.on_each(values) - base * values)[:, :, live] / (2 if is_thin else 1)
-            outer = (Q @ inner) @ thin.mT
-            if not is_thin:
-                return layout.pack(outer)
-            return layout.pack(outer + outer.mT) + changes if base else layout.pack(outer + outer.mT)
-
-        return Turning(apply, mean)
+    def _one(self, change: Array, parts: list[tuple[Array, Array, Array]]) -> Array:
+        symm, trmm, syr2k = linalg.get_blas_funcs(("symm", "trmm", "syr2k"), dtype=change.dtype)
+        to_triangle, to_packed = linalg.get_lapack_funcs(("tpttr", "trttp"), dtype=change.dtype)
+        order, live, root = self.layout.order, self.live, math.sqrt(2)
+        k, diagonal = np.arange(order), (live, np.arange(len(live)))
+        inners, values, moved = [], np.zeros(self.jacobian.diagonal.shape), np.empty_like(change)
+        for packed, (Q, thin, _), own in zip(change, parts, values, strict=True):
+            D = to_triangle(order, packed, uplo="L")[0]
+            if self.is_thin:
+                D[k, k] *= root
+                inners.append(Q.T @ symm(1 / root, D, thin, lower=1))
+            else:
+                D[k, k] /= root
+                inners.append(syr2k(1 / root, Q, trmm(1.0, D, Q, lower=1), trans=1, lower=1))
+            own[live] = inners[-1][diagonal]
+        values = self.jacobian(values) - self.base * values
+        for inner, (Q, thin, ratios), own, packed in zip(inners, parts, values, moved, strict=True):
+            inner *= ratios
+            inner[diagonal] = own[live] / 2
+            outer = syr2k(root, Q @ inner if self.is_thin else trmm(1.0, inner, Q, side=1, lower=1), thin, lower=1)
+            outer[k, k] /= root
+            packed[:] = to_packed(outer, uplo="L")[0]
+        return moved + change if self.base else moved
 
 
 def _divided_differences(values: Array, images: Array, slopes: Array) -> Array:

@@ -14,6 +14,7 @@ from posdsl.compiler.forms.packing import Array
 _WEAK = 1e-2  # the root of the rows that only keep systems regular. More would hold their variables back
 _FIRM = 10.0  # that of equations, which gain from being nearly exact in every pass
 _ALIKE = 0.8  # in the logarithm of a deviation
+_OUTLIERS = 0.03  # the share of eigenvalues that count by half, since Anderson's method deals with a few
 _SLIGHT = 0.1  # of the force of the smooth part
 _DRIFT, _MOST_DRIFT = 2.0, 1e3  # the factor in a deviation that is worth new scales, and the most at once
 
@@ -67,6 +68,12 @@ class Scales:
         sizes = np.sqrt(program.squared_matrix @ self.sizes**2)
         self.row_sizes = np.where(sizes > 0, sizes / np.sqrt(np.maximum(np.diff(program.matrix.indptr), 1)), np.inf)
 
+    def curvature_between(self, one: State, other: State) -> float:
+        """That of the determinants along a move. Late in an iteration, it is that of the slowest directions."""
+        at = self.program.slices[1]
+        moved = np.linalg.norm((one.images[at] - other.images[at]) * self.roots[at])
+        return float(np.linalg.norm((one.y[at] - other.y[at]) / self.roots[at]) / moved) if moved else 1.0
+
     def revised(self, state: State) -> Scales:
         """These, unless the deviations have moved far. The multiplier of -share log det X is -share inv(X)."""
         if not (logs := self.program.smooth.determinants):
@@ -81,7 +88,8 @@ class Scales:
 
 def balanced_step(eigenvalues: Array) -> float:
     """The metric that suits a splitting of -log det X: a mean of its least, its largest and its usual curvature."""
-    return float(1 / (np.sqrt(eigenvalues.min() * eigenvalues.max()) * np.median(eigenvalues)))
+    least, low, usual, most = np.quantile(eigenvalues, [0, _OUTLIERS, 0.5, 1])
+    return float(1 / (np.sqrt(np.sqrt(least * low) * most) * usual))
 
 
 def _looseness(general: General, natural: Array, weights: Array) -> Array:

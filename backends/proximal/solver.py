@@ -24,18 +24,19 @@ from posdsl.compiler.forms.general import General
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Classes
 
-_FIRST_STEP = 0.7  # the metric, over the curvature at a diagonal matrix
-_BALANCE = 0.7  # the step, over the one that would suit the determinants alone
+_FIRST_STEP = 1.0  # the metric, over the curvature at a diagonal matrix
+_BALANCE = 0.9  # the step, over the one that would suit the determinants alone
 _EARLY_REVIEWS, _REVIEW_EVERY = (5, 12, 24), 40  # the passes at which the metric is looked at
+_LATE, _POWER = 80, 0.4
 _MOST_CHANGE = 30.0  # the factor by which the step may change at once, since early spectra are poor guides
 _WORTH = 1.6  # a smaller change in the step is not worth the loss of Anderson's memory
-_HELD, _LOOSE = 16.0, 4.0  # the metric is so many times larger on a row that is held, and smaller on one that is free
+_HELD, _LOOSE = 30.0, 6.0  # the metric is so many times larger on a row that is held, and smaller on one that is free
 _QUICK = 0.85  # the factor in the residual for each pass, below which the metric is left alone
 _CHECK_EVERY = 4  # passes
 _SMALL_PASSES = 80  # after which a program that is small enough for factors goes to Newton's method
 _PATIENCE, _PROGRESS = 120, 3.0  # a larger one goes there after so many passes without this factor of progress
 _MOST_PASSES = 3_000
-_MARGIN = 0.1  # the error, over the tolerance, at which to answer first. The certificate sees several times as much
+_MARGIN = 0.04  # the error, over the tolerance, at which to answer first. The certificate sees several times as much
 _RETRY = 6.0  # the fall in the error between answers
 _ROUNDING = 1e-13  # an error that no more work would reduce
 _ESCAPE = 1e-7  # the fall in a deviation at which the iteration is taken to be on its way to infinity
@@ -158,6 +159,7 @@ class _Run:
 
     def _review(self, splitting: Splitting, is_quick: bool) -> bool:
         """Fit the metric to where the iteration stands, and say whether it has changed."""
+        old = self.state
         scales, step, firmness = self.scales, self.step, self.firmness
         self.scales = scales.revised(self._reach(splitting.state()))
         if self.scales is not scales:
@@ -166,6 +168,8 @@ class _Run:
             return False
         if logs := self.program.smooth.determinants:
             change = _BALANCE * balanced_step(splitting.spectrum() / np.sqrt(logs.shares)[:, None])
+            if self.iterations >= _LATE:
+                change = (change * scales.curvature_between(old, self.state) / step) ** _POWER
             if not 1 / _WORTH < change < _WORTH:
                 self.step = step * float(np.clip(change, 1 / _MOST_CHANGE, _MOST_CHANGE))
         if self.iterations > _EARLY_REVIEWS[0]:

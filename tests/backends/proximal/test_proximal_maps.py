@@ -71,3 +71,14 @@ def test_fused_chains_meet_their_conditions():
     assert 50 < (jumps == 0).sum() < 250
     assert np.cumsum(mass * (values - fitted)) == pytest.approx(flows, abs=1e-12)
     assert np.clip(flows + jumps, -weights, weights) == pytest.approx(flows, abs=1e-12)
+
+
+@pytest.mark.parametrize("shift", [-14, 0, 14, 40], ids=["low rank", "half", "nearly full", "full"])
+@pytest.mark.parametrize("atom", [atoms.Semidefinite(), atoms.LambdaMax()], ids=["psd", "lambda_max"])
+def test_the_derivative_of_a_large_matrix_is_right_in_either_precision(atom, shift):
+    rng, identity = np.random.default_rng(1), np.tile(np.eye(60)[np.triu_indices(60)], 2)
+    piece = Uses(TABLE[type(atom)](atom), len(identity) // 2, np.array([3.0, 8.0]))
+    point, change = 1.5 * rng.standard_normal(len(identity)) + shift * identity, rng.standard_normal(len(identity))
+    difference = (piece.prox(point + 1e-6 * change).point - piece.prox(point - 1e-6 * change).point) / 2e-6
+    for precision in (np.float32, np.float64):
+        assert piece.prox(point).stiffness().derivative(change, precision) == pytest.approx(difference, abs=1e-4)
