@@ -54,13 +54,7 @@ def check_undirected(step: Step, solution: Candidate, tolerance: float) -> Findi
     gradient *= space.weights
     sizes, forces = natural_sizes(space, solution.x), natural_sizes(space, w)
     forces *= space.weights
-    proved = Findings()
-    plane = minorant(step.terms, solution.x, gradient, sizes, forces, solution.multipliers)
-    _Bounds(step, solution, x, w).prove(proved, plane, gradient, sizes, tolerance)
-    del plane
-    found = first_order(step.terms, solution.x, gradient, sizes, forces, solution)
-    found.conditions |= proved.conditions
-    found.gap, found.error, found.sensitivity = proved.gap, proved.error, proved.sensitivity
+    found = Bounds(step, solution, x, w, space.d).findings(gradient, sizes, forces, tolerance)
     found.dual, found.log_dets = w, tuple(log_dets)
     found.measured = partial(_partial_correlations, space, x if step.side == CANONICAL else w)
     is_hidden = (step.kept or step.terms).hidden is not None
@@ -72,14 +66,28 @@ def _partial_correlations(space: Space, k: Array) -> Array:
     return k / natural_sizes(space, k)
 
 
-class _Bounds:
-    """The proof for one estimate, whose likelihood reads x with the inverse w. Groups add up by their shares."""
+class Bounds:
+    """The proof for one estimate, whose likelihood reads x with the inverse w: packed matrices of order d.
 
-    def __init__(self, step: Step, solution: Candidate, x: Array, w: Array) -> None:
-        self.step, self.space, self.given, self.x, self.w = step, step.space, solution, x, w
+    Groups add up by their shares. A family whose coordinates are not those matrices replaces the last three methods.
+    """
+
+    def __init__(self, step: Step, solution: Candidate, x: Array, w: Array, d: int) -> None:
+        self.step, self.space, self.given, self.x, self.w, self.d = step, step.space, solution, x, w, d
         pairs = list(zip(self.space.blocks(x), self.space.blocks(w), strict=True))
-        self.forces = [Metric(one, other, self.space.d) for one, other in pairs]
+        self.forces = [Metric(one, other, d) for one, other in pairs]
         self.shares = np.array(self.space.shares)
+
+    def findings(self, gradient: Array, sizes: Array, forces: Array, tolerance: float) -> Findings:
+        """The first-order conditions and the proven bounds. The gradient is used up."""
+        terms, given, proved = self.step.terms, self.given, Findings()
+        plane = minorant(terms, given.x, gradient, sizes, forces, given.multipliers)
+        self.prove(proved, plane, gradient, sizes, tolerance)
+        del plane
+        found = first_order(terms, given.x, gradient, sizes, forces, given)
+        found.conditions |= proved.conditions
+        found.gap, found.error, found.sensitivity = proved.gap, proved.error, proved.sensitivity
+        return found
 
     def prove(self, found: Findings, plane: Minorant | None, gradient: Array, sizes: Array, tolerance: float) -> None:
         space, given, shares = self.space, self.given, self.shares
@@ -87,7 +95,7 @@ class _Bounds:
             return found.unproved("the multipliers give no dual point")
         errors = gradient + plane.slope
         errors /= space.weights
-        parts = list(zip(self.forces, space.blocks(errors), strict=True))
+        parts = list(zip(self.forces, space.blocks(self.dual_change(errors)), strict=True))
         norms = [metric.norm(block) for metric, block in parts]
         divergence = float(
             shares @ [metric.divergence(e, norm) for (metric, e), norm in zip(parts, norms, strict=True)]
@@ -100,12 +108,12 @@ class _Bounds:
         slack, best = plane.slack(given.x, given.unknowns), None
         for point in feasible_points(self.step.terms, given.x, given.unknowns, sizes):
             if point.x is given.x and point.unknowns is given.unknowns:
-                proof = Proof(slack, divergence, 0.0, shares.min(), space.d)
+                proof = Proof(slack, divergence, 0.0, shares.min(), self.d)
             else:
                 moves = self._moves(point)
                 gained = float(shares @ [move * norm + rise(move) for move, norm in zip(moves, norms, strict=True)])
                 move = math.sqrt(shares @ np.square(moves) / shares.min())
-                proof = Proof(plane.slack(*point), divergence + gained, move, shares.min(), space.d)
+                proof = Proof(plane.slack(*point), divergence + gained, move, shares.min(), self.d)
             best = proof if best is None or proof.residual < best.residual else best
             if best.residual <= tolerance:
                 break
@@ -117,11 +125,23 @@ class _Bounds:
         return None
 
     def _moves(self, point: Point) -> list[float]:
-        space, change = self.space, self.step.terms.observed(*point) - self.x
+        space, change = self.space, self.change_to(self.step.terms.observed(*point))
         parts = zip(space.blocks(self.w), space.blocks(self.x), space.blocks(change), strict=True)
-        return [Metric(w, x, space.d).norm(block) for w, x, block in parts]
+        return [Metric(w, x, self.d).norm(block) for w, x, block in parts]
 
     def _sensitivity(self) -> float:
         """An error in the K of step 1 moves the optimum of step 2 by as much, times the top eigenvalue of K Sigma."""
-        changes = self.space.blocks(self.step.anchor - self.w)
+        changes = self.space.blocks(self.anchor() - self.w)
         return 1 + max(metric.norm(change) for metric, change in zip(self.forces, changes, strict=True))
+
+    def dual_change(self, errors: Array) -> Array:
+        """The dual point less w, where the gradient of the Lagrangian over the weights is `errors`."""
+        return errors
+
+    def change_to(self, seen: Array) -> Array:
+        """The matrices of these coordinates, less x."""
+        return seen - self.x
+
+    def anchor(self) -> Array:
+        """The matrices of step 1."""
+        return self.step.anchor
