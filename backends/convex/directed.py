@@ -53,7 +53,7 @@ def _at_scale(step: Step, space: DirectedSpace, scale: float, statuses: set[str]
     model += 2 * (H @ offset - weights * S[children, parents]) @ lift @ form.y + form.penalty
     program = cp.Problem(cp.Minimize(model), form.constraints)
     for solver, accuracy in (("CLARABEL", 1e-13), ("SCS", 1e-11), ("CLARABEL", 1e-16)):
-        statuses.add(status := run(program, solver, accuracy))
+        statuses.add(status := run(program, solver, accuracy, **({"max_iters": 20_000} if solver == "SCS" else {})))
         if status == "infeasible":
             refute_constraints(step, weighted.back(form.multipliers()))
         if status == "solved":

@@ -1,4 +1,4 @@
-"""Two semidefinite programs that look for the reason why a Gaussian step has no estimate.
+"""Conic programs that look for the reason why a step has no estimate.
 
 A solver's status proves nothing. Its answer goes to the family, which raises if it can make a witness of it.
 """
@@ -18,7 +18,7 @@ from posdsl.compiler.families.gaussian.proofs import refute_constraints, refute_
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.general import row_sizes
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.forms.plan import Candidate, Step, Terms
 
 _SMALL = 25  # variables, up to which an interior point method is quick on a semidefinite program
 MISFIT = 2  # powers of ten between two scales, beyond which a solver on the one may be blind to the other
@@ -75,3 +75,10 @@ def seems_unattained(step: Step) -> bool:
     if step.space.d <= _SMALL and run(program, "CLARABEL", 1e-10) == "solved":
         refute_existence(step, form.x(), form.unknowns())
     return True
+
+
+def falling_direction(terms: Terms) -> Array | None:
+    """For any family: minimise the penalties along a direction of the unknowns that the likelihood does not see."""
+    form = Formulation(terms, np.ones(len(terms.lower)), far=True)
+    program = cp.Problem(cp.Minimize(form.penalty), [*form.constraints, form.observed == 0, form.penalty >= -1])
+    return form.unknowns() if run(program, "SCS", 1e-9, max_iters=5_000) == "solved" and program.value < -0.5 else None

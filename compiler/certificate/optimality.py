@@ -2,7 +2,7 @@
 
 With x and the gradient g each divided by its natural size, x is optimal just where x = prox(x - g). The
 difference r is continuous in x, so an estimate needs no exact zeros. It is split by cause into the four
-KKT conditions. g - r is exactly dual feasible, which gives each family its dual point.
+KKT conditions.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ Box = tuple[Array, Array, Array, Array]
 def first_order(terms: Terms, x: Array, gradient: Array, sizes: Array, forces: Array, witness: Candidate) -> Findings:
     """`sizes` and `forces` are the natural sizes of x and of the gradient, which is used up.
 
-    The candidate's unknowns and multipliers are the witness. The gap lacks the smooth part.
+    The candidate's unknowns and multipliers are the witness. The gap is left to `duality`.
     """
     found = Findings()
     for name in (DOMAIN, PRIMAL, STATIONARITY, DUAL, SLACKNESS):
@@ -40,7 +40,6 @@ def first_order(terms: Terms, x: Array, gradient: Array, sizes: Array, forces: A
         pull = fused_multipliers(classes, z - gradient * size / force, force / size)
         gradient[a] += pull
         gradient[b] -= pull
-        found.gap += float(classes.fusion @ np.abs(z[a] - z[b]) - pull @ (z[a] - z[b]))
     found.errors = _separable(found, classes.box, z, gradient, size, force, classes.first)[classes.labels]
     return found
 
@@ -64,10 +63,6 @@ def _separable(
         found.record_largest(STATIONARITY, dual * smooth, start, places)
         found.record_largest(DUAL, dual * ~smooth, start, places)
         found.record_largest(SLACKNESS, np.abs(r) - primal - dual, start, places)
-        moved = r * size
-        there = here - moved
-        paid = np.maximum(lower * here, upper * here) - np.maximum(lower * there, upper * there)
-        found.gap += float(paid.sum() - (r * force - g) @ moved)
     return errors
 
 

@@ -53,14 +53,10 @@ def with_general_terms(
     prices = np.where(general.equal, 0.0, multipliers.rows * scale / unit)
     _record(found, DUAL, general, general.owners, -prices)
     _record(found, SLACKNESS, general, general.owners, np.minimum(prices, -values / scale))
-    found.gap -= float(multipliers.rows @ values)
 
     pull = general.pull(multipliers)
     for block, Y in zip(general.blocks, multipliers.blocks, strict=True):
         _check_block(found, general, block, v, natural, Y / unit, pull[block.outputs] / unit)
-        t = np.maximum(pull[block.outputs], 0.0)
-        paid = t @ v[block.outputs] + block.atom.conjugate(Y, t).sum()
-        found.gap += float(paid - np.vdot(Y, block.argument(v)))
     if len(general.unknowns):
         unbalanced = pull[general.in_unknowns]
         if general.hidden is not None:

@@ -11,8 +11,10 @@ from functools import partial
 import numpy as np
 
 from posdsl.backends.catalogue import built_in
+from posdsl.compiler import limits
 from posdsl.compiler.certificate.estimate import FURTHEST_SNAP, Estimate
 from posdsl.compiler.certificate.findings import UNCHECKABLE, outside_domain
+from posdsl.compiler.certificate.rays import can_fall, refuse_plain_rays, refuse_ray_near
 from posdsl.compiler.certificate.verdicts import open_question
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
@@ -56,6 +58,7 @@ def solve_step(step: Step, settings: Settings, start: Candidate | None = None) -
     best, prepared = None, None
     notes: list[str] = []
     doubts: list[str] = []
+    refuse_plain_rays(step)
     for backend in route(step, backends):
         prepared = prepared or family.prepare(step)
         if is_fallback(backend) and not settings.backend and not notes:
@@ -73,11 +76,21 @@ def solve_step(step: Step, settings: Settings, start: Candidate | None = None) -
                 break
         reached = f"reached a residual of only {estimate.found.worst:.1e}" if estimate else "found no estimate"
         notes.append(f"The {backend.name} backend {reached} in step {step.number}, and handed over.")
+    _refuse_falling_unknowns(step)
     if doubts:
         raise open_question(f"no certified estimate: {doubts[-1]}", _NEARLY)
     if not best:
         raise CertificateError(f"no backend found an estimate for step {step.number}", advice=HARD)
     return best
+
+
+def _refuse_falling_unknowns(step: Step) -> None:
+    if can_fall(step.terms) and step.space.d <= limits.MOST_CVXPY_VARIABLES:
+        from posdsl.backends.convex.witnesses import falling_direction  # which loads cvxpy
+
+        if (direction := falling_direction(step.terms)) is not None:
+            with suppress(np.linalg.LinAlgError):
+                refuse_ray_near(step, direction)
 
 
 def _why_slow(step: Step, backends: list[Backend]) -> str:

@@ -25,13 +25,13 @@ from posdsl.compiler.forms.plan import Candidate, Step
 
 
 def _residuals(step: Step, given: Candidate, fits: Regressions) -> Findings:
-    """Each regression is divided by its child's variance, so that multipliers are measured against their own."""
-    variances = fits.S.diagonal()
-    weighted = Weighted(fits.space, step.terms, 1 / variances)
+    """Each regression is measured against its child's variance, or its residual's if constraints make that larger."""
+    variances = np.maximum(fits.S.diagonal(), fits.variances)
+    weighted, sizes = Weighted(fits.space, step.terms, 1 / variances), fits.sizes
+    if (variances > fits.S.diagonal()).any():
+        sizes = sizes * fits.space.by_child(np.sqrt(variances / fits.S.diagonal()))
     witness = replace(given, multipliers=weighted.forward(given.multipliers))
-    return first_order(
-        weighted.terms, given.x, -2 * fits.unexplained * weighted.weights, fits.sizes, 2 / fits.sizes, witness
-    )
+    return first_order(weighted.terms, given.x, -2 * fits.unexplained * weighted.weights, sizes, 2 / sizes, witness)
 
 
 def check_directed(step: Step, solution: Candidate, tolerance: float) -> Findings:
