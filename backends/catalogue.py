@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from posdsl.backends.discrete import catalogue as discrete
 from posdsl.backends.gaussian import catalogue as gaussian
+from posdsl.backends.laplacian.catalogue import laplacian
 from posdsl.backends.pseudo.catalogue import pseudo
 from posdsl.backends.sparse import catalogue as sparse
 from posdsl.compiler.forms.plan import Step
@@ -19,6 +20,7 @@ BY_KIND: dict[str, Callable[[Step | None], list[BuiltIn]]] = {
     "ising": discrete.ising,
     "table": discrete.table,
     "pseudo": pseudo,
+    "laplacian": laplacian,
 }
 
 

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import analysis, discrete, files, gaussian, simulations, sparse
+from benchmarks import analysis, discrete, files, gaussian, likelihood, simulations, sparse
 from benchmarks.measure import ROOT, Data, Skipped
 
 BENCHMARKS = {
@@ -25,7 +25,10 @@ BENCHMARKS = {
         discrete.dense_ising,
         discrete.grids,
         analysis.long_inputs,
+        likelihood.covariance_graphs,
         simulations.levels,
+        simulations.mixed_levels,
+        simulations.coverage,
         simulations.recovery,
     )
 }

@@ -22,7 +22,7 @@ def _admm(step: Step) -> Refusal | None:
     )
 
 
-def _proximal(step: Step) -> Refusal | None:
+def proximal_refusal(step: Step) -> Refusal | None:
     general = step.terms.general
     if general and general.blocks:
         from posdsl.backends.proximal.maps import TABLE
@@ -46,11 +46,11 @@ def directed(step: Step | None) -> list[BuiltIn]:
 _UNDIRECTED = [
     BuiltIn("golazo", "gaussian", "gaussian.golazo", _golazo),
     BuiltIn("admm", "gaussian", "gaussian.admm", _admm),
-    BuiltIn("proximal", "gaussian", "proximal.gaussian", _proximal),
+    BuiltIn("proximal", "gaussian", "proximal.gaussian", proximal_refusal),
     cvxpy("gaussian", "convex.gaussian", too_many_variables),
 ]
 _DIRECTED = [
     BuiltIn("nnls", "directed", "gaussian.nnls", first_feature),
-    BuiltIn("proximal", "directed", "proximal.directed", _proximal),
+    BuiltIn("proximal", "directed", "proximal.directed", proximal_refusal),
     cvxpy("directed", "convex.directed", too_many_variables),
 ]

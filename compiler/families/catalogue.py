@@ -8,6 +8,7 @@ from typing import Any
 from posdsl.compiler.families.base import Family
 from posdsl.compiler.families.gaussian.family import Gaussian
 from posdsl.compiler.families.ising.family import Ising
+from posdsl.compiler.families.laplacian.family import Laplacian
 from posdsl.compiler.families.pseudo.family import OrdinalField
 from posdsl.compiler.families.table.family import BinaryTable, OrdinalTable
 
@@ -19,6 +20,7 @@ FAMILIES: dict[str, Family] = {
         BinaryTable(),
         OrdinalTable(),
         OrdinalField(),
+        Laplacian(),
     )
 }
 

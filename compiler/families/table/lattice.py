@@ -7,6 +7,7 @@ cell make a diamond, and a function on the lattice is supermodular if it is so o
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from itertools import combinations
 
@@ -35,8 +36,8 @@ class Lattice:
         for v, own in enumerate(self.levels):
             for k in range(own.min() + 1, own.max() + 1):
                 alike.setdefault((own >= k).tobytes(), []).append((v, k))
-        self.steps = [[v for v, _ in events] for events in alike.values()]  # a variable stands once for each level
-        self.offsets = [int(self.strides[step].sum()) for step in self.steps]
+        self.events = [events[0] for events in alike.values()]
+        self.offsets = [int(sum(self.strides[v] for v, _ in events)) for events in alike.values()]
         self.can_take = []
         for events, offset in zip(alike.values(), self.offsets, strict=True):
             is_below = np.all([self.levels[v] == k - 1 for v, k in dict(events[::-1]).items()], axis=0)
@@ -44,32 +45,62 @@ class Lattice:
             self.can_take.append(is_below)
 
     @cached_property
-    def _bases(self) -> dict[tuple[int, int], Array]:
-        pairs = combinations(range(len(self.steps)), 2)
-        return {(a, b): self.cells[self.can_take[a] & self.can_take[b]] for a, b in pairs}
-
-    @cached_property
     def diamonds(self) -> Array:
         """The bottom, the two sides and the top of each."""
-        shifts = {
-            (a, b): [0, self.offsets[a], self.offsets[b], self.offsets[a] + self.offsets[b]] for a, b in self._bases
-        }
-        blocks = [bases[:, None] + shifts[pair] for pair, bases in self._bases.items()]
-        return np.vstack([np.empty((0, 4), dtype=np.int64), *blocks])
+        blocks = [np.empty((0, 4), dtype=np.int64)]
+        for (a, can_a), (b, can_b) in combinations(zip(self.offsets, self.can_take, strict=True), 2):
+            blocks.append(self.cells[can_a & can_b][:, None] + [0, a, b, a + b])
+        return np.vstack(blocks)
 
-    def elementary_weights(self, weights: Array) -> Array:
-        """From a weight for each diamond. One whose sides are longer steps is the sum of the imsets that tile it."""
+    def generating(self, seen: Array) -> Array:
+        """Larger diamonds, of two cells with their meet and join, by which the cells seen reach the whole lattice.
+
+        Meets give the least cell of each event x_v >= k, and every other cell is a join of those.
+        """
+        found, generators, levels = [np.empty((0, 4), dtype=np.int64)], [], np.array(np.unravel_index(seen, self.shape))
+        for v, k in [(0, 0), *self.events]:
+            within = seen[levels[v] >= k]
+            least = within.min()  # no other is below it
+            while len(rows := self._spanned(within, least)):
+                found.append(rows[:1])
+                least = rows[0, 0]
+            generators.append(least)
+        reached = np.unique(np.append(seen, np.vstack(found)))
+        for generator in generators:
+            rows = self._spanned(reached, generator)
+            rows = rows[~np.isin(rows[:, 3], reached)]
+            tops, first = np.unique(rows[:, 3], return_index=True)
+            found.append(rows[first])
+            reached = np.append(reached, tops)
+        return np.vstack(found)
+
+    def _spanned(self, cells: Array, other: int) -> Array:
+        """The diamond of the other cell with each of these that is neither above nor below it."""
+        ceiling = np.array(np.unravel_index(other, self.shape))[:, None]
+        low = self.strides @ np.minimum(np.unravel_index(cells, self.shape), ceiling)
+        return np.column_stack([low, cells, 0 * low + other, cells + other - low])[(low != cells) & (low != other)]
+
+    def elementary_weights(self, diamonds: Array, weights: Array) -> Array:
+        """From a weight for each diamond, which is the sum of the elementary imsets that tile it."""
         imsets, space = self.imsets, self.imsets.space
-        keys, found, start = imsets.pairs * space.cells + imsets.corners[:, 0], np.zeros(len(imsets.pairs)), 0
-        for (a, b), bases in self._bases.items():
-            own, start = weights[start : start + len(bases)], start + len(bases)
-            for k, i in enumerate(self.steps[a]):
-                for m, j in enumerate(self.steps[b]):
-                    low = bases[own != 0] + self.strides[self.steps[a][:k] + self.steps[b][:m]].sum()
-                    corners = self.order[low[:, None] + [0, *self.strides[[i, j]], self.strides[[i, j]].sum()]]
-                    rows = np.searchsorted(keys, packing.position(i, j, space.d) * space.cells + corners.min(axis=1))
-                    found[rows] += own[own != 0]
+        keys, found = imsets.pairs * space.cells + imsets.corners[:, 0], np.zeros(len(imsets.pairs))
+        diamonds, weights = diamonds[weights != 0], weights[weights != 0]
+        low, left, right = (np.array(np.unravel_index(diamonds[:, k], self.shape), np.int32) for k in range(3))
+        for i, rows, along in self._path(left - low):
+            for j, inner, across in self._path((right - low)[:, rows]):
+                tile = [0, *self.strides[[i, j]], self.strides[[i, j]].sum()]
+                corners = self.order[((diamonds[rows, 0] + along)[inner] + across)[:, None] + tile]
+                at = np.searchsorted(keys, packing.position(i, j, space.d) * space.cells + corners.min(axis=1))
+                np.add.at(found, at, weights[rows[inner]])
         return found
+
+    def _path(self, rises: Array) -> Iterator[tuple[int, Array, Array]]:
+        """One level at a time: the variable, the columns in which it rises, and how far those have come."""
+        come = np.zeros(rises.shape[1], dtype=np.int64)
+        for v, own in enumerate(rises):
+            for k in range(own.max(initial=0)):
+                yield v, (rows := np.flatnonzero(own > k)), come[rows]
+                come[rows] += self.strides[v]
 
     def extended(self, energy: Array) -> Array:
         """A supermodular function on the whole table, in its own order, that agrees with this one on the lattice.
