@@ -18,7 +18,7 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.backends.proximal import linear
-from posdsl.backends.proximal.pieces import Image, Stiffness
+from posdsl.backends.proximal.pieces import Image
 from posdsl.backends.proximal.program import Program
 from posdsl.backends.proximal.scales import Scales, State
 from posdsl.compiler.forms.packing import Array

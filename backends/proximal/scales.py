@@ -81,7 +81,7 @@ class Scales:
         own = state.y[self.program.slices[1]].reshape(len(logs.shares), -1)
         variances = -own[:, packing.diagonal_positions(self.deviations.shape[1])] / logs.shares[:, None]
         ratios = np.sqrt(np.where(variances > 0, variances / self.deviations**2, 1.0))
-        if 1 / _DRIFT < ratios.min() and ratios.max() < _DRIFT:
+        if ratios.min() > 1 / _DRIFT and ratios.max() < _DRIFT:
             return self
         return Scales(self.program, self.deviations * np.clip(ratios, 1 / _MOST_DRIFT, _MOST_DRIFT), self.alike)
 

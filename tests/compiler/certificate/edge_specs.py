@@ -27,12 +27,11 @@ def _undirected(dice):
         f"norm(K[pairs], p = {dice.pick(1.5, 2, 3)}) <= {n(0.1, 0.4)}",
         f"let u = unknown()\nabs(K[pairs] - u) <= {n(0.02, 0.2)}",
         f"let w = unknown()\nK[pairs] <= w\npenalty {n(0.05, 0.3)} * w",
-        f"let c = unknown()\nK[chain(all)] == c",
+        "let c = unknown()\nK[chain(all)] == c",
         "let V = unknown(all, all)\nlet spokes = V * (1 - identity)\n"
         f"penalty {n(0.2, 0.5)} * sum(abs((K - V - transpose(V))[pairs])) + 0.05 * sum(abs(spokes))\n"
         f"for v in all {{ penalty {n(0.2, 0.5)} * norm(spokes[v, all]) }}",
-        "let P = unknown(all, all, symmetric = true)\npsd(P)\n(K + P)[pairs] == 0\n"
-        f"penalty {n(0.05, 0.3)} * trace(P)",
+        f"let P = unknown(all, all, symmetric = true)\npsd(P)\n(K + P)[pairs] == 0\npenalty {n(0.05, 0.3)} * trace(P)",
     ]
 
 
