@@ -84,7 +84,7 @@ class Result:
     def __init__(self, record: dict[str, Any]) -> None:
         self._record = record
 
-    family: str = _key("family", "gaussian, ising, binary or ordinal.")
+    family: str = _key("family", "The name on the spec's `family` line.")
     variables: list[str] = _key("variables", "The names, in order.")
     n: float = _key("n", "The sample size.")
     parameters: dict[str, float] = _key("parameters", "The final value of each param.")

@@ -125,6 +125,11 @@ PROMISES = {
     "paired_symmetric": lambda r: [twins_equal(r).all(), np.allclose(r.Sigma, np.roll(r.Sigma, 4, axis=(0, 1)))],
     "paired_coloured": lambda r: [len(r.edges) == 9, r.dimension == 8 + 9 - 5, not twins_equal(r)[2, 3]],
     "paired_independent": lambda r: [nx.number_connected_components(r.graph) == 2, twins_equal(r).diagonal().all()],
+    "paired_refit": lambda r: [r.edges == fit("paired_selection").edges, r.loglik > fit("paired_selection").loglik],
+    "paired_refit_independent": lambda r: [nx.number_connected_components(r.graph) > 1, r.dimension == 7],
+    "paired_refit_mirrored": lambda r: [r.K.g3_T.g4_T == 0, r.dimension == 8],
+    "paired_refit_tied": lambda r: [np.allclose(r.K, fit("paired_refit").K)],
+    "covariance_graph": lambda r: [((off_diagonal(r.Sigma) != 0) == (LAGS == 1)).all(), len(r.mean_edges) == 5],
     "dag_model": lambda r: [edges(r) == CROP, np.allclose(r.Lambda.loc["V", ["E", "G"]], [0.77, 0.5], atol=0.1)],
     "cis_dag": lambda r: [r.Lambda.min(axis=None) == 0, CROP <= edges(r) <= CROP | {"CE", "CG"}],
     "cis_order": lambda r: [r.order == list("EGVNWC"), r.Lambda.min(axis=None) == 0, len(r.edges) < 15],
@@ -186,7 +191,7 @@ def test_every_spec_is_indexed_and_says_where_it_comes_from():
     for name in NAMES:
         text = (SPECS / f"{name}.pos").read_text(encoding="utf-8")
         assert f"({name}.pos)" in index
-        assert any(source in text for source in ("Zwiernik", "Roverato", "library.pos", "Willsky")), name
+        assert any(source in text for source in ("Zwiernik", "Roverato", "library.pos", "Willsky", "Drton")), name
         assert ("simulated_" in text) == ("data are simulated" in text), name
 
 
