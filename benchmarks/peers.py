@@ -9,7 +9,8 @@ import subprocess
 import tempfile
 import warnings
 from collections.abc import Sequence
-from importlib import import_module
+from importlib import import_module, util
+from importlib.machinery import PathFinder
 from itertools import combinations
 from pathlib import Path
 from types import ModuleType
@@ -63,9 +64,18 @@ def r_glasso(S: np.ndarray, rho: float) -> Timed:
     return seconds, K[0]
 
 
+def _quic_extension() -> ModuleType:
+    """QUIC's C++ code as skggm builds it. That package's own modules need an older scikit-learn, so none is run."""
+    package = util.find_spec("inverse_covariance")
+    folders = [str(Path(folder, "pyquic")) for folder in package.submodule_search_locations or ()] if package else []
+    if not (spec := PathFinder.find_spec("pyquic", folders)) or not spec.loader:
+        raise Skipped("skggm is not installed")
+    spec.loader.exec_module(module := util.module_from_spec(spec))
+    return module
+
+
 def quic(S: np.ndarray, rho: float) -> Timed:
-    """QUIC's C++ code as the package skggm2 builds it. Its own wrapper needs an older scikit-learn."""
-    solve, d = _module("inverse_covariance.pyquic").quic, len(S)
+    solve, d = _quic_extension().quic, len(S)
     S, weights = np.ascontiguousarray(S), rho * (1 - np.eye(d))
 
     def run() -> np.ndarray:

@@ -7,7 +7,7 @@ MOST_DEPTH = 120  # of expressions, definitions and includes inside one another
 MOST_GRID = 10_000  # numbers from linspace or geomspace
 MOST_COEFFICIENTS = 10_000_000  # stored by a spec, beyond a few for each parameter of the model
 MOST_WORK = 500_000_000  # entries that a spec's expressions touch, likewise
-MOST_SINGLED_OUT = 30_000_000  # entries that one expression touches in a sparse model; beyond that it is a dense one
+LARGEST_SPARSE_SET = 30_000_000  # entries that one expression touches in a sparse model; beyond that it is a dense one
 
 MOST_VARIABLES = 10_000  # Gaussian, counted once for each group's share of memory
 MOST_ADMM_VARIABLES = 2_000  # with ties, fused pairs or bounds

@@ -131,7 +131,7 @@ class Context:
 
     def spend(self, entries: int) -> None:
         self.work += entries
-        if entries > limits.MOST_SINGLED_OUT:
+        if entries > limits.LARGEST_SPARSE_SET:
             self.needs_every_pair()
         if self.work > limits.MOST_WORK and self.work > limits.MOST_WORK + 25 * len(self.variables) ** 2:
             cause = f"the spec works through more than {limits.MOST_WORK:,} entries, which is the limit"

@@ -11,11 +11,15 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from spec_tools import correlated
 
 import posdsl
 from posdsl.compiler import limits
+from posdsl.compiler.families.laplacian import family as laplacian
+from posdsl.compiler.families.pseudo import family as pseudo
+from posdsl.compiler.families.sparse.limits import MOST_SPARSE_VARIABLES
 from posdsl.grammar import lexer, parser
 from posdsl.reading import decoding
 
@@ -25,10 +29,15 @@ LIMITS = {
     for module in (limits, lexer, parser, decoding)
     for name, value in vars(module).items()
     if name.startswith("MOST_")
+} | {
+    "SPARSE_VARIABLES": MOST_SPARSE_VARIABLES,
+    "LAPLACIAN_VARIABLES": laplacian.MOST_VARIABLES,
+    "ITEMS": pseudo.MOST_ITEMS,
 }
 ROWS = (
-    "CHARACTERS TOKENS NESTING DEPTH STATEMENTS GRID COEFFICIENTS WORK BYTES VARIABLES ADMM_VARIABLES GROUPS SPINS "
-    "CLIQUE CELLS MTP2_CELLS DENSE_CELLS CVXPY_VARIABLES CVXPY_CELLS CVXPY_ROWS"
+    "CHARACTERS TOKENS NESTING DEPTH STATEMENTS GRID COEFFICIENTS WORK BYTES VARIABLES SPARSE_VARIABLES ADMM_VARIABLES "
+    "LAPLACIAN_VARIABLES GROUPS ITEMS SPINS CLIQUE CELLS MTP2_CELLS DENSE_CELLS "
+    "CVXPY_VARIABLES CVXPY_CELLS CVXPY_ROWS"
 )
 
 
@@ -63,6 +72,9 @@ def past_the_limits():
     yield "BYTES", 'family gaussian\ndata "huge.csv"'
     yield "VARIABLES", spec(limits.MOST_VARIABLES + 1)
     yield "ADMM_VARIABLES", spec(limits.MOST_ADMM_VARIABLES + 1, "K[v0, v0] <= 1")
+    yield "SPARSE_VARIABLES", 'family gaussian\ndata "wide.npy"\npenalty lasso(0.3)'
+    yield "LAPLACIAN_VARIABLES", spec(laplacian.MOST_VARIABLES + 1, family="laplacian")
+    yield "ITEMS", spec(pseudo.MOST_ITEMS + 1, "pseudolikelihood", "ising")
     yield "GROUPS", 'family gaussian\ndata "rows.csv"\ngroups a'
     yield "SPINS", spec(limits.MOST_SPINS + 1, family="ising")
     yield "CLIQUE", spec(40, "mtp2", "ising")
@@ -78,9 +90,12 @@ UNDER_A_CAP = """
 import json, resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, 2 * 10**9))
 import posdsl
-for text in json.load(sys.stdin):
+for name, text in json.load(sys.stdin):
     try:
-        print(json.dumps(posdsl.Model(text).check()))
+        model = posdsl.Model(text)
+        if name in ("CVXPY_VARIABLES", "CVXPY_ROWS"):  # which another backend would take
+            model.fit("columns.csv", backend="cvxpy")
+        print(json.dumps(model.check()))
     except posdsl.PosdslError as error:
         print(json.dumps([error.exit_code, error.cause, error.advice]))
 """
@@ -89,12 +104,16 @@ for text in json.load(sys.stdin):
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 def test_each_limit_refuses_under_a_memory_cap(tmp_path):
     correlated(n=limits.MOST_GROUPS + 1).to_csv(tmp_path / "rows.csv", index=False)
+    columns = pd.DataFrame(np.random.default_rng(0).standard_normal((200, limits.MOST_CVXPY_VARIABLES + 1)))
+    columns.add_prefix("v").to_csv(tmp_path / "columns.csv", index=False)
+    np.save(tmp_path / "wide.npy", np.random.default_rng(0).standard_normal((3, MOST_SPARSE_VARIABLES + 1)))
     with open(tmp_path / "huge.csv", "wb") as sparse:
         sparse.truncate(decoding.MOST_BYTES + 1)
-    names, texts = zip(*past_the_limits(), strict=True)
+    cases = list(past_the_limits())
+    names = [name for name, _ in cases]
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     options = {"capture_output": True, "text": True, "check": True, "cwd": tmp_path, "env": environment}
-    run = subprocess.run([sys.executable, "-c", UNDER_A_CAP], input=json.dumps(texts), **options)
+    run = subprocess.run([sys.executable, "-c", UNDER_A_CAP], input=json.dumps(cases), **options)
     assert set(names) == set(LIMITS)
     for name, line in zip(names, run.stdout.splitlines(), strict=True):
         assert line.startswith("[2, "), (name, line)

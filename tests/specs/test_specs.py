@@ -192,7 +192,8 @@ def test_every_spec_is_indexed_and_says_where_it_comes_from():
         text = (SPECS / f"{name}.pos").read_text(encoding="utf-8")
         assert f"({name}.pos)" in index
         assert any(source in text for source in ("Zwiernik", "Roverato", "library.pos", "Willsky", "Drton")), name
-        assert ("simulated_" in text) == ("data are simulated" in text), name
+        is_simulated = "simulated_" in text or 'include "paired_selection.pos"' in text
+        assert is_simulated == ("data are simulated" in text), name
 
 
 def test_the_script_writes_the_simulated_files_as_they_are(tmp_path):

@@ -74,7 +74,7 @@ class SparseSpace(Space):
         raise NeedsEveryPair
 
     def positions(self, symbol: str, rows: Array, cols: Array) -> Array:
-        if np.broadcast(rows, cols).size > limits.MOST_SINGLED_OUT:
+        if np.broadcast(rows, cols).size > limits.LARGEST_SPARSE_SET:
             self.needs_every_pair()
         return super().positions(symbol, rows, cols)
 
