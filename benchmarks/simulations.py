@@ -1,4 +1,4 @@
-"""Statistical behaviour: the level of `compare`, the coverage of intervals, and how often `cis(search)` finds an ordering."""
+"""Statistical behaviour: the level of `compare`, the coverage of intervals, and the success of `cis(search)`."""
 
 from __future__ import annotations
 

@@ -12,8 +12,8 @@ from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step, Terms
 
-# The product of the natural sizes of an entry on the two sides, such as K[a, a] Sigma[a, a], at which a search has run to
-# the edge of the family. No certificate is within the reach of double precision there.
+# The product of the natural sizes of an entry on the two sides, such as K[a, a] Sigma[a, a], at which a search has run
+# to the edge of the family. No certificate is within the reach of double precision there.
 RUNAWAY = 1e10
 
 

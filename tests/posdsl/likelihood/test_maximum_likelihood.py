@@ -1,4 +1,4 @@
-"""`maximum_likelihood`, against other optimisers and closed forms; and its certificate, on points that are no maximum."""
+"""`maximum_likelihood`, against other optimisers and closed forms; and its certificate, away from any maximum."""
 
 import numpy as np
 import pandas as pd
