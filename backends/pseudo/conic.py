@@ -24,6 +24,7 @@ from posdsl.compiler.passes.routing import Infeasible
 
 _DAMPING = 0.1  # of the diagonal, times the residual. It keeps a step finite where items repeat each other
 _NEAR = 1e-4  # a residual at which the atoms are replaced by their expansions, and the solver is asked for all it has
+_ROUGH = 1e-8  # the error in the value of a rough solve
 
 
 def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
@@ -45,7 +46,12 @@ def _propose(step: Step, loss: Loss, here: Candidate, error: float) -> Candidate
     H = form.map.T @ _hessian(loss, ~step.terms.zeros) @ form.map
     H = (H + H.T) / 2 + sparse.diags_array(_DAMPING * min(error, 0.1) * H.diagonal())
     model = cp.quad_form(form.y, cp.psd_wrap(H)) / 2 + (loss.gradient @ form.map) @ form.y + form.penalty
-    status = run_newton_step(cp.Problem(cp.Minimize(model), form.constraints), int(is_near))
+    problem = cp.Problem(cp.Minimize(model), form.constraints)
+    status = run_newton_step(problem, int(is_near))
+    if is_near and problem.status == cp.OPTIMAL_INACCURATE:  # asked for too much, a solver can stop far from it
+        fine, value = form.candidate(form.x(), 0), problem.value
+        if (status := run_newton_step(problem, 0)) != "solved" or value <= problem.value + _ROUGH:
+            return fine
     if status == "infeasible":
         refute_constraints(step, Candidate(here.x, multipliers=form.multipliers()))
         raise Infeasible

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,20 +10,23 @@ import numpy as np
 
 from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.families.base import Arrays, Family
+from posdsl.compiler.families.discrete.certificate import Reference
 from posdsl.compiler.families.discrete.sums import sums_for
 from posdsl.compiler.families.ising import existence
 from posdsl.compiler.families.ising.chain import Chain, chain_of
+from posdsl.compiler.families.ising.elimination import step_graph
 from posdsl.compiler.families.ising.faces import CLOSURE
 from posdsl.compiler.families.ising.family import Ising
 from posdsl.compiler.families.ising.information import IsingInformation
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
-from posdsl.compiler.forms.plan import Step
+from posdsl.compiler.forms.plan import Candidate, Step
 from posdsl.compiler.forms.spaces import CANONICAL
 from posdsl.compiler.passes.snapping import tie_labels
 from posdsl.grammar.diagnostics import counted, listing
 
 _FAR = 60.0  # along the least entry of a ray, where what it empties is lost to rounding
+_FLAT = 1e-10  # a variance on the support that counts as zero
 
 
 class _InteriorInformation(IsingInformation):
@@ -81,15 +84,25 @@ class ClosedIsing(Ising):
         J = arrays["base"] + _FAR / np.abs(ray[ray != 0]).min(initial=1.0) * ray
         return {**arrays, "h": J.diagonal(), "J": J - np.diag(J.diagonal())}
 
+    def from_foreign(self, step: Step, x: Array, ours: Callable[[], Estimate], tolerance: float) -> Candidate:
+        """Step 2 judges a distribution. So the parameters that its support cannot tell apart are written as ours."""
+        candidate = super().from_foreign(step, x, ours, tolerance)
+        if step.side == CANONICAL or step.escape is None or not isinstance(candidate.state, Reference):
+            return candidate
+        graph, x = step_graph(step), x.copy()
+        values, vectors = np.linalg.eigh(_covariance(step, graph))
+        flat = vectors[:, values <= _FLAT]
+        x[graph] -= flat @ ((x - candidate.state.estimate.theta)[graph] @ flat)
+        return replace(candidate, x=x)
+
     def dimension(self, estimate: Estimate) -> int:
         """The parameters that the cells of the support tell apart."""
         if estimate.step.escape is None:
             return super().dimension(estimate)
         free, labels = np.flatnonzero(self.counted(estimate)), tie_labels(estimate.terms, estimate.theta)
-        sums = sums_for(replace(estimate.step, side=CANONICAL, terms=estimate.terms), free)
-        sums.move_to(np.zeros(len(estimate.theta)))
+        covariance = _covariance(replace(estimate.step, side=CANONICAL, terms=estimate.terms), free)
         basis = np.eye(len(free)) if labels is None else 1.0 * (labels[free, None] == np.unique(labels[free]))
-        return int((np.linalg.eigvalsh(basis.T @ sums.derivatives()[1] @ basis) > 1e-10).sum())
+        return int((np.linalg.eigvalsh(basis.T @ covariance @ basis) > _FLAT).sum())
 
     def notes(self, estimates: Sequence[Estimate]) -> Iterator[str]:
         yield from super().notes(estimates)
@@ -100,6 +113,13 @@ class ClosedIsing(Ising):
                 f"{listing(infinite, 12)}. Some patterns that the sample lacks have probability zero, and the "
                 "certificate holds on the rest."
             )
+
+
+def _covariance(step: Step, used: Array) -> Array:
+    """Of these terms, under the uniform distribution on the support."""
+    sums = sums_for(step, used)
+    sums.move_to(np.zeros(step.space.size))
+    return sums.derivatives()[1]
 
 
 def _without_constants(step: Step, x: Array) -> Array:
