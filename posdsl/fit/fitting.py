@@ -11,6 +11,7 @@ import numpy as np
 
 from posdsl.compiler.builtins.estimators import MAXIMUM_LIKELIHOOD, REFIT
 from posdsl.compiler.certificate.estimate import Estimate
+from posdsl.compiler.certificate.verdicts import FARKAS, open_question, proved
 from posdsl.compiler.families.base import SURROGATE, Family
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Choices, Plan, Step, Supermodular, Term, Terms
@@ -25,7 +26,7 @@ from posdsl.compiler.passes.routing import verdicts
 from posdsl.data.dataset import Dataset
 from posdsl.fit.estimators import check_refittable, refitted, stated, with_lasting_structure
 from posdsl.fit.solving import HARD, Settings, solve_step
-from posdsl.grammar.diagnostics import CertificateError, NoEstimateError, SpecError
+from posdsl.grammar.diagnostics import CertificateError, InfeasibleError, NoEstimateError, PosdslError, SpecError
 from posdsl.likelihood.maximising import for_dual, maximise
 from posdsl.likelihood.shortfall import is_idle, shortfall
 
@@ -202,6 +203,12 @@ def joint_step(job: Job, plan: Plan, dual: Fit | None = None) -> JointStep:
     return replace(step, terms=dual.estimate.terms, anchor=dual.estimate.theta) if dual else step
 
 
+def _no_maximum(failure: PosdslError) -> CertificateError:
+    """That the dual estimate does not exist proves nothing of the maximum, which heeds the mean side from the start."""
+    suspicion = "no maximum of the likelihood was found from any start, and there may be none"
+    return open_question(suspicion, f"In the dual fit {failure.cause}.\n{failure.advice}".rstrip())
+
+
 def _starts(job: Job, step: JointStep, plan: Plan, dual: Fit | None) -> list[Estimate]:
     """Points that meet the constraints: the dual estimate, and where that will not do, those of smoother samples."""
     starts = [dual.estimate] if dual and dual.estimate.step.support is None else []
@@ -212,10 +219,24 @@ def _starts(job: Job, step: JointStep, plan: Plan, dual: Fit | None) -> list[Est
         dataset = replace(job.dataset, sample=step.information.smoothed(step.sample, weight))
         try:
             starts.append(_dual(replace(job, dataset=dataset), plan, _NOTHING_CHOSEN).estimate)
-        except (NoEstimateError, CertificateError):
-            if not starts and weight == _SMOOTHINGS[-1]:
+        except (NoEstimateError, CertificateError) as error:
+            if starts or weight != _SMOOTHINGS[-1]:
+                continue
+            # What smoothing leaves is a constant variable. Zeros and signs let its variance vanish; others may not.
+            if isinstance(error, InfeasibleError | CertificateError) or not (step.terms.features or step.mean.features):
                 raise
+            raise _no_maximum(error) from None
     return starts
+
+
+def _refuse_excluded_rows(step: JointStep, starts: Sequence[Estimate]) -> None:
+    """The last start is that of a sample with no empty cell, so only cells that step 2 has proved empty are lacking."""
+    support = starts[-1].step.support
+    if support is not None and all(step.family.loglik(start, step.sample) == -np.inf for start in starts):
+        cause = "the estimate does not exist: the constraints leave no probability for a cell that the sample has"
+        error = NoEstimateError(cause, step.mean.spans[-1], "Relax them, or leave out those rows.")
+        statement = "The constraints imply that no cell outside this support has any probability, and one was observed."
+        raise proved(error, FARKAS, statement, support=support)
 
 
 def _maximum(job: Job, plan: Plan, choices: Choices, start: Fit | None) -> Fit:
@@ -231,13 +252,10 @@ def _maximum(job: Job, plan: Plan, choices: Choices, start: Fit | None) -> Fit:
             plan = _with_learned(job, plan, choices, conclude(job, plan, [_solve_first(before, plan, start)]).estimate)
     step = joint_step(job, plan, dual)
     starts = _starts(before, step, plan, dual)
-    if all(step.family.loglik(start, step.sample) == -np.inf for start in starts):
-        cause = "the estimate does not exist: the constraints leave no probability for a cell that the sample has"
-        raise NoEstimateError(cause, step.mean.spans[-1], "Relax them, or leave out those rows.")
+    _refuse_excluded_rows(step, starts)
     estimate = maximise(step, job.settings, starts, dual.estimate if dual else None)
     if failure and not (estimate and estimate.passed):
-        failure.cause = f"no maximum of the likelihood was found from any start, and in the dual fit {failure.cause}"
-        raise failure
+        raise _no_maximum(failure)
     if not estimate:
         raise CertificateError("no backend found an estimate for step 3", advice=HARD)
     if failure and not step.is_convex:

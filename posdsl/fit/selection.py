@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from posdsl.compiler.builtins.estimators import REFIT
+from posdsl.compiler.certificate.verdicts import EXHAUSTION, proved
 from posdsl.compiler.families.sparse.limits import TooDense
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Choices, Selection
@@ -18,12 +20,13 @@ from posdsl.fit.estimators import check_refittable, linearised
 from posdsl.fit.fitting import Fit, Job, fit_steps
 from posdsl.fit.grids import automatic_grid, extensions
 from posdsl.fit.searches import fit_with_search
-from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, SpecError, listing
+from posdsl.grammar.diagnostics import CertificateError, DataError, NoEstimateError, PosdslError, SpecError, listing
 from posdsl.runtime.interrupts import interruptible
 from posdsl.runtime.progress import track
 
 _RARE = "Cross-validation fails on values that only a few rows have. Use ebic or bic, or leave out such variables."
 _Failure = NoEstimateError | CertificateError
+_Error = TypeVar("_Error", bound=PosdslError)
 _FEW_VARIABLES, _FEW_CELLS = 150, 1_024
 
 
@@ -102,10 +105,11 @@ class _Search:
     points: list[dict[str, Any]] = field(default_factory=list)
     best: Fit | None = None
     lowest: float = math.inf
-    failure: _Failure | None = None
+    failure: _Failure | None = None  # the last, or the last that leaves the question open
+    is_proved: bool = True  # whether each skipped value is known to have no score
 
     def add(self, job: Job, selection: Selection, grid: Array) -> None:
-        unscored: dict[int, str] = {}
+        unscored: dict[int, _Failure] = {}
         held_out = _cross_validate(job, selection, grid, unscored) if selection.criterion == "cv" else None
         fits = _path(job, selection, grid, self.best)
         for k, (fit, scored) in enumerate(track(fits, len(grid), f"select {selection.param}")):
@@ -113,7 +117,9 @@ class _Search:
             self.points.append(point)
             point["value"] = float(grid[k])
             if not isinstance(scored, Fit):
-                self.failure, point["skipped"] = scored, scored.cause
+                point["skipped"] = scored.cause
+                if isinstance(scored, CertificateError) or not isinstance(self.failure, CertificateError):
+                    self.failure = scored
                 continue
             assert fit is not None
             edges = fit.family.edges(fit.estimate).shape[1]
@@ -121,8 +127,11 @@ class _Search:
             score = _criterion(selection, fit, scored.loglik) if held_out is None else float(held_out[k])
             if math.isfinite(score):
                 point["score"] = score
+            elif k in unscored:
+                point["skipped"] = unscored[k].cause
+                self.is_proved &= isinstance(unscored[k], NoEstimateError)
             else:
-                point["skipped"] = unscored.get(k, "the estimate of some fold gives a held-out row no probability")
+                point["skipped"] = "the estimate of some fold gives a held-out row no probability"
             if score < self.lowest - 1e-9 * abs(score):
                 self.best, self.lowest = fit, score
 
@@ -138,16 +147,24 @@ def _search(job: Job, selection: Selection) -> _Search:
     return search
 
 
+def _none_scored(search: _Search, selection: Selection) -> _Failure:
+    name, failure, causes = selection.param, search.failure, [point["skipped"] for point in search.points]
+    if failure and (search.is_proved or isinstance(failure, CertificateError)):
+        failure.cause = f"at every value of {name}, {failure.cause}"
+        failure.span = failure.span or selection.span
+        return failure
+    if not search.is_proved:
+        return CertificateError(f"no value of {name} has a certified score: {causes[0]}", selection.span, _RARE)
+    error = NoEstimateError(f"the score does not exist at any value of {name}: {causes[0]}", selection.span, _RARE)
+    values = [point["value"] for point in search.points]
+    return proved(error, EXHAUSTION, "Each of these values has no score, for its cause.", values=values, causes=causes)
+
+
 def _select(job: Job, selection: Selection, notes: list[str]) -> tuple[Fit, dict[str, Any]]:
     search = _search(job, selection)
-    name, points, best, failure = selection.param, search.points, search.best, search.failure
+    name, points, best = selection.param, search.points, search.best
     if not best:
-        if failure:
-            failure.cause = f"at every value of {name}, {failure.cause}"
-            failure.span = failure.span or selection.span
-            raise failure
-        cause = f"the score does not exist at any value of {name}: {points[0]['skipped']}"
-        raise NoEstimateError(cause, selection.span, _RARE)
+        raise _none_scored(search, selection)
     points.reverse()
     chosen = best.job.params[name]
     if skipped := [point for point in points if point["skipped"]]:
@@ -178,7 +195,12 @@ def refit(fit: Fit, selection: Selection) -> Fit:
     return fit_steps(job, linearised(fit.plan, fit.estimate, selection.span))
 
 
-def _cross_validate(job: Job, selection: Selection, grid: Array, unscored: dict[int, str]) -> Array:
+def _without(fold: int, error: _Error) -> _Error:
+    error.cause = f"without the rows of fold {fold + 1}, {error.cause}"
+    return error
+
+
+def _cross_validate(job: Job, selection: Selection, grid: Array, unscored: dict[int, _Failure]) -> Array:
     """-2 times the held-out log-likelihood at each value, summed over the folds. `unscored` gets why one has none."""
     rows, folds = job.dataset.rows, selection.folds
     if rows is None:
@@ -197,10 +219,11 @@ def _cross_validate(job: Job, selection: Selection, grid: Array, unscored: dict[
         try:
             training = job.dataset.with_rows(rows.taken(counts - held))
         except (NoEstimateError, DataError) as error:
-            raise type(error)(f"without the rows of fold {fold + 1}, {error.cause}", selection.span, _RARE) from None
+            error.span, error.advice = selection.span, _RARE
+            raise _without(fold, error) from None
         sample = training.held_out(rows.taken(held))
         for k, (_, fit) in enumerate(_path(replace(job, dataset=training), selection, grid)):
             scores[k] += -2 * fit.family.loglik(fit.estimate, sample) if isinstance(fit, Fit) else math.inf
             if not isinstance(fit, Fit):
-                unscored.setdefault(k, f"without the rows of fold {fold + 1}, {fit.cause}")
+                unscored.setdefault(k, _without(fold, copy(fit)))
     return scores

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import sparse
 
+from posdsl.compiler.certificate.verdicts import EXHAUSTION, proved
 from posdsl.compiler.forms.packing import Array
 from posdsl.data.dataset import Rows
 from posdsl.fit.fitting import Fit, Job
 from posdsl.fit.selection import fit_job
-from posdsl.grammar.diagnostics import NoEstimateError, counted
+from posdsl.grammar.diagnostics import CertificateError, NoEstimateError, counted
 from posdsl.inference.intervals import check_level
 from posdsl.inference.workers import Workers
 from posdsl.io.tables import save_table
@@ -159,7 +160,10 @@ def bootstrap(job: Job, workers: Workers, level: float) -> Bootstrap:
     has_mean = "mean_edges" in content
     outcomes = workers.run(_Resampler(job, fit, _root(fit, notes), has_mean), "bootstrap")
     if not outcomes.answers:
-        raise NoEstimateError("the intervals do not exist", advice=outcomes.notes()[0])
+        if not outcomes.is_proved:
+            raise CertificateError("no resample has a certified estimate", advice=outcomes.notes()[0])
+        error = NoEstimateError("the intervals do not exist", advice=outcomes.notes()[0])
+        raise proved(error, EXHAUSTION, "No resample has an estimate, for these causes.", causes=outcomes.failures)
     draws, estimates = (
         sparse.vstack(outcomes.answers).tocsc(),
         _flat_strengths(content, has_mean).reshape(1 + has_mean, -1),

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from posdsl.compiler.certificate.verdicts import FARKAS, proved
 from posdsl.compiler.families.base import CONTINUOUS, PSEUDO
 from posdsl.compiler.forms.expressions import coordinates
 from posdsl.compiler.forms.plan import Term
@@ -183,7 +184,9 @@ def _test(null: _Null, small: Fit, large: Fit, workers: Workers) -> Comparison:
         except (NoEstimateError, CertificateError, SpecError) as error:
             obstacle = f"a likelihood could not be maximised ({error.cause})"
     if not np.isfinite(large.loglik):
-        raise NoEstimateError("the likelihood ratio does not exist: the large model gives the sample no probability")
+        cause = "the likelihood ratio does not exist: the large model gives the sample no probability"
+        statement = "The constraints of the large model leave this support, and the sample has a cell outside it."
+        raise proved(NoEstimateError(cause), FARKAS, statement, support=large.estimate.step.support)
     return _bootstrapped(null, ratios.ordinary(small, large), obstacle, workers)
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import ndtri
 
+from posdsl.compiler import lapack
 from posdsl.compiler.families.base import Arrays
 from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms.packing import Array
@@ -30,6 +31,7 @@ from posdsl.inference.nesting import free_parameters, irregularity, is_refitted
 from posdsl.runtime.progress import track
 
 _MOST_PARAMETERS = 6_000  # whose information is inverted as a dense matrix
+_SINGULAR = 1e-13  # the share of a direction's information, below which rounding decides it
 _STEP = 1e-5  # of a difference quotient, in the metric of the information of one row
 _SELECTED = (
     "Warning: the standard errors take the selected zeros and ties as given, so they understate the uncertainty. "
@@ -55,6 +57,9 @@ def with_intervals(fit: Fit, level: float) -> Fit:
         fit.family.edges(fit.estimate),
         fit.mean_edges,
     )
+    if (basis := _basis(directions := _tangent(fit, at), at, free_parameters(fit))) is None:
+        reason = "the Fisher information is nearly singular, as it is near the boundary"
+        return replace(fit, extras={**fit.extras, "intervals": intervals | {"reason": reason}})
     measures: dict[str, Callable[[Arrays], Array]] = {
         "edges": lambda arrays: fit.family.strengths(arrays, lambda: ends)[tuple(ends)]
     }
@@ -67,7 +72,7 @@ def with_intervals(fit: Fit, level: float) -> Fit:
 
     centres = strengths(at.theta, at.mean)
     variances = [np.zeros(centre.shape) for centre in centres]
-    for theta, mean in _moves(fit, at):
+    for theta, mean in _moves(fit, at, directions, basis):
         ahead, behind = (strengths(at.theta + sign * theta, at.mean + sign * mean) for sign in (1, -1))
         for total, first, second in zip(variances, ahead, behind, strict=True):
             total += ((first - second) / (2 * _STEP)) ** 2 * fit.family.loss_scale / step.sample.n
@@ -111,17 +116,23 @@ def _tangent(fit: Fit, at: Information) -> tangent.Tangent:
     return tangent.in_theta(at, terms, linear_face(terms, at.sizes), on_mean, joint.read)
 
 
-def _moves(fit: Fit, at: Information) -> Iterator[tuple[Array, Array]]:
-    """A short move of theta, and that of the mean, along each vector of an orthonormal basis."""
-    directions, count = _tangent(fit, at), free_parameters(fit)
+def _basis(directions: tangent.Tangent, at: Information, count: int) -> Array | None:
+    """As rows, orthonormal in the information. None if rounding leaves fewer than `count` such directions."""
     if not count:
-        return
+        return np.empty((0, directions.count))
     metric = directions.metric(at)
-    if count == directions.count:
-        basis = solve_triangular(np.linalg.cholesky(metric), np.eye(count), lower=True)
-    else:  # the others move only unknowns
+    if count < directions.count:  # the others move only unknowns
         values, vectors = np.linalg.eigh(metric)
-        basis = (vectors[:, -count:] / np.sqrt(values[-count:])).T
+        is_regular = values[-count] > _SINGULAR * values[-1]
+        return (vectors[:, -count:] / np.sqrt(values[-count:])).T if is_regular else None
+    factor, failed = lapack.dpotrf(metric.copy(), lower=True)
+    if failed or (factor.diagonal() ** 2 < _SINGULAR * metric.diagonal()).any():
+        return None
+    return solve_triangular(factor, np.eye(count), lower=True)
+
+
+def _moves(fit: Fit, at: Information, directions: tangent.Tangent, basis: Array) -> Iterator[tuple[Array, Array]]:
+    """A short move of theta, and that of the mean, along each vector of the basis."""
     for y in track(basis, len(basis), "standard errors"):
         move = directions.spread(_STEP * y, at.space.size)
         if directions.in_mean:

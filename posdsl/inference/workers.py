@@ -19,7 +19,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from posdsl.backends.quiet import quietly
-from posdsl.grammar.diagnostics import PosdslError, SpecError
+from posdsl.grammar.diagnostics import CertificateError, PosdslError, SpecError
 from posdsl.results.simulation import whole_number
 from posdsl.runtime.progress import notices, track
 from posdsl.runtime.threads import one_thread
@@ -37,10 +37,11 @@ _RESTARTS = 2  # of dead worker processes in a row, with no batch finished in be
 
 @dataclass(frozen=True)
 class Outcomes(Generic[Answer]):
-    """The answers in order, and how many resamples failed for each cause."""
+    """The answers in order, how many resamples failed for each cause, and whether no failure leaves a question open."""
 
     answers: list[Answer]
     failures: dict[str, int]
+    is_proved: bool
 
     @property
     def failed(self) -> int:
@@ -80,14 +81,16 @@ class Workers:
             results = (_batch(task, seed, batch) for batch in batches)
         with closing(results):
             outcomes = list(track((outcome for batch in results for outcome in batch), count, description))
-        failures = Counter(outcome.cause for outcome in outcomes if isinstance(outcome, _Failure)).most_common()
+        failed = [outcome for outcome in outcomes if isinstance(outcome, _Failure)]
+        failures = Counter(failure.cause for failure in failed).most_common()
         answers = [outcome for outcome in outcomes if not isinstance(outcome, _Failure)]
-        return Outcomes(answers, dict(failures))
+        return Outcomes(answers, dict(failures), not any(failure.is_open for failure in failed))
 
 
 @dataclass(frozen=True)
 class _Failure:
     cause: str
+    is_open: bool
 
 
 def _batch(task: Task[Any], seed: int, indices: Sequence[int]) -> list[Any]:
@@ -97,7 +100,7 @@ def _batch(task: Task[Any], seed: int, indices: Sequence[int]) -> list[Any]:
             try:
                 outcomes.append(task(np.random.default_rng([seed, index])))
             except PosdslError as error:
-                outcomes.append(_Failure(error.cause))
+                outcomes.append(_Failure(error.cause, isinstance(error, CertificateError)))
     return outcomes
 
 

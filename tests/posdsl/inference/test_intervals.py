@@ -6,6 +6,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from random_specs import random_case
 from spec_tools import correlated, model
 
 import posdsl
@@ -106,3 +107,9 @@ def test_a_spec_that_restricts_no_pair_has_no_second_graph(tmp_path):
     with pytest.raises(posdsl.SpecError, match="no graph on the mean side"):
         result.save_edges(tmp_path / "e.csv", mean=True)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_maximum_that_all_but_empties_a_cell_has_no_standard_errors():
+    case = random_case("binary", 441)
+    result = posdsl.Model(f"{case.text}\nmaximum_likelihood").fit(case.data, standard_errors=True)
+    assert result.p.min() < 1e-12 and result.intervals is None and "nearly singular" in str(result)

@@ -51,8 +51,15 @@ def test_a_sparse_graph_fits_with_fewer_rows_than_variables():
     result = maximum(CHAIN, rows)
     assert_allclose(result.Sigma, conditional_fitting(rows.cov(ddof=0).to_numpy(), chain(18)), atol=1e-6)
     assert any("no dual estimate" in note for note in result.notes)
-    with pytest.raises(posdsl.NoEstimateError, match="no maximum of the likelihood was found"):
+    with pytest.raises(posdsl.CertificateError, match=r"no maximum of the likelihood was found.*question is open"):
         maximum("Sigma[a, b] == 0", ROWS.head(3))
+
+
+def test_a_constant_column_refutes_a_maximum_only_where_its_variance_may_vanish():
+    with pytest.raises(posdsl.NoEstimateError, match="a is constant"):
+        maximum(CHAIN, ROWS.assign(a=1.0))
+    with pytest.raises(posdsl.CertificateError, match=r"(?s)question is open.*a is constant"):
+        maximum("Sigma[diagonal] == 1", ROWS.assign(a=1.0))
 
 
 def test_the_units_do_not_matter():
@@ -123,8 +130,9 @@ def test_a_table_may_give_probability_to_a_cell_that_the_sample_lacks():
     result = maximum("homogeneous(a, b)", rows, "binary")
     assert_allclose(result.p, np.array([5, 2, 2, 7]) / 16, atol=1e-8)
     assert result.certificate.optimum == "global" and result.certificate.gap < 1e-8
-    with pytest.raises(posdsl.NoEstimateError, match="no probability"):
+    with pytest.raises(posdsl.NoEstimateError, match="no probability") as refusal:
         maximum("prob(a == 0, b == 1) == 0", rows, "binary")
+    assert refusal.value.witness.values["support"].tolist() == [True, False, True, True]
 
 
 def test_constraints_that_do_not_bind_leave_the_global_optimum_of_step_1():
@@ -171,7 +179,7 @@ def test_verify_refuses_the_dual_estimate():
 
 def test_a_likelihood_that_only_approaches_its_bound_is_not_certified():
     rows = 1 * (correlated("abc") > 0)
-    with pytest.raises(posdsl.NoEstimateError):
+    with pytest.raises(posdsl.CertificateError, match="question is open"):
         maximum("mu[c] == 0", rows.assign(b=rows.a | rows.b), "ising")
 
 
