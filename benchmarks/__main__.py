@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import analysis, discrete, files, gaussian, likelihood, simulations, sparse
+from benchmarks import analysis, discrete, files, gaussian, general, likelihood, simulations, sparse
 from benchmarks.measure import ROOT, Data, Skipped
 
 BENCHMARKS = {
@@ -16,6 +16,10 @@ BENCHMARKS = {
         analysis.bootstrap,
         files.polychoric,
         gaussian.yardsticks,
+        gaussian.error_bound,
+        general.general_terms,
+        general.general_peers,
+        general.general_terms_at_the_limit,
         gaussian.many_variables,
         sparse.sparse_growth,
         sparse.sparse_graphs,

@@ -7,14 +7,18 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
 import posdsl
 from benchmarks import peers
 from benchmarks.measure import ROOT, Data, Row, Skipped, in_new_process, inverse_time, shown, timed, warm_fit
+from posdsl.compiler.families.gaussian import certificate
 
 
 def _stocks(data: Data, d: int | None = None) -> dict:
@@ -68,6 +72,32 @@ def yardsticks(data: Data) -> Iterator[Row]:
     S = np.cov(genes.T)
     unit, ours = timed(lambda: np.linalg.eigh(S))[0], shown(seconds, result.certificate.residual)
     yield Row("breast cancer, lasso(0.3) + fused(0.1)", ours, f"one eigh: {shown(unit)}", seconds / unit, "<= 200")
+
+
+def error_bound(data: Data) -> Iterator[Row]:
+    """The time of the dual point, the repair and the proof, against the rest of the same fits."""
+    given, spent = _stocks(data), []
+
+    def clocked(function: Callable) -> Callable:
+        def run(*arguments: Any) -> Any:
+            seconds, value = timed(lambda: function(*arguments), 0)
+            spent.append(seconds)
+            return value
+
+        return run
+
+    parts = [(certificate, "minorant"), (certificate.Bounds, "__init__"), (certificate.Bounds, "prove")]
+    for line in ("mtp2", "penalty lasso(0.1)", "penalty lasso(0.3)"):
+        model, rounds = posdsl.Model(f"family gaussian\n{line}"), []
+        with ExitStack() as stack:
+            for owner, name in parts:
+                stack.enter_context(patch.object(owner, name, clocked(getattr(owner, name))))
+            for _ in range(20):
+                spent.clear()
+                rounds.append((timed(partial(model.fit, **given), 0)[0], sum(spent)))
+        whole, bound = np.median(rounds, axis=0)
+        problem, rest = f"452 stocks, {line.removeprefix('penalty ')}: the error bound", whole - bound
+        yield Row(problem, shown(bound), f"the rest of the fit: {shown(rest)}", bound / rest, "<= 0.1")
 
 
 def overheads(data: Data) -> Iterator[Row]:
