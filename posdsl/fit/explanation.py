@@ -90,7 +90,7 @@ def _heading(job: Job, plan: Plan) -> list[str]:
         is_given = bool(sample.n) and job.dataset.rows is None and job.outline.statistic.name == "covariance"
         lines.append(f"S is the {'given' if is_given else job.outline.statistic.name} matrix{groups}")
     lines += [f"param {name} = {value:g}" for name, value in plan.parameters.items()]
-    for each in plan.selections:
+    for each in (selection for selection in plan.selections if selection.param not in job.params):
         grid = "a grid from the data" if each.grid is None else counted(len(each.grid), "value")
         lines.append(f"The plan runs for {grid} of {each.param}, and {each.span.where} chooses by {each.criterion}.")
     if search := plan.search:
