@@ -1,9 +1,17 @@
 """The Hessian of -log Det K on a working set. For two edges it is the squared covariance of their differences.
 
 A small one is factored. A large one is never formed: its systems are solved by conjugate gradients.
+
+If the variables were independent with the variances s, two edges that meet at v would have the entry s_v^2, and two
+that do not meet would have none. That is a diagonal plus a matrix of rank d, whose large eigenvalues are what slows the
+iterations. So it is the preconditioner, with s = 1 / diag(K), and Woodbury's identity inverts it. Where most
+pairs are free, the inverse of the Hessian on all pairs is a better one. That is a product with K on both sides.
 """
 
 from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import linalg, sparse
@@ -11,6 +19,7 @@ from scipy import linalg, sparse
 from posdsl.backends.compiled import large_kernel
 from posdsl.compiler import lapack
 from posdsl.compiler.families.laplacian.members import Member
+from posdsl.compiler.families.laplacian.space import laplacian
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.spaces import Space
@@ -19,6 +28,8 @@ _SMALL = 500  # rows, up to which factors are quicker than iterations
 _MOST_FACTORED = 4_000  # rows, up to which they take over where the iterations are slow
 _MOST_ITERATIONS = 150
 _RIDGES = (1e-13, 1e-10, 1e-6, 1e-2)  # on a unit diagonal. Constraints that repeat each other make it singular
+_OWN = 0.25  # the least share of an edge's curvature that the preconditioner keeps on its diagonal
+_MOSTLY = 0.6  # the share of all pairs, from which the inverse of the whole Hessian is the preconditioner
 _CROWDED = 0.25  # the share of all pairs, from which products of whole matrices are quicker than a loop over edges
 
 
@@ -50,6 +61,18 @@ class _Edges:
         self.diagonal = self.Gamma[self.first, self.second] ** 2
         self.is_crowded = len(positions) > _CROWDED * packing.packed_size(member.d)
         self._room = np.zeros_like(self.Gamma)
+
+    def stars(self) -> sparse.csr_array:
+        """A row for each edge, with s at its two ends."""
+        d, ends = self.member.d, np.column_stack([self.first, self.second]).ravel()
+        variances = 1 / laplacian(self.member.block, d).diagonal()
+        return sparse.csr_array((variances[ends], ends, np.arange(0, len(ends) + 1, 2)), shape=(len(self.first), d))
+
+    def whole_inverse(self, r: Array) -> Array:
+        """These rows and columns of the inverse of the Hessian on all pairs, times r."""
+        K, R = laplacian(self.member.block, self.member.d), np.zeros_like(self.Gamma)
+        R[self.first, self.second] = R[self.second, self.first] = r / 2
+        return (K @ R @ K)[self.first, self.second]
 
     def product(self, v: Array) -> Array:
         if not self.is_crowded:
@@ -109,22 +132,47 @@ class Hessian:
                 return solution * scale
         return b * scale**2
 
+    @cached_property
+    def _low_rank(self) -> tuple[Array, sparse.csr_array]:
+        """The D and the U of the preconditioner D + UU'."""
+        stars = sparse.block_diag([part.stars() for part in self.parts], format="csr")
+        whole = np.concatenate([part.diagonal for part in self.parts])
+        own = self.moves.power(2) @ (self.weights * np.maximum(whole - stars.power(2).sum(axis=1), _OWN * whole))
+        return np.where(own > 0, own, np.inf), self.moves @ sparse.diags_array(np.sqrt(self.weights)) @ stars
+
+    def _preconditioner(self, is_free: Array) -> Callable[[Array], Array]:
+        pairs = sum(packing.packed_size(part.member.d - 1) for part in self.parts)
+        if is_free.sum() > _MOSTLY * pairs and self.moves.nnz == self.moves.shape[1]:  # no two z move one entry
+            sizes = is_free * self.moves.power(2).sum(axis=1)
+            return partial(self._by_whole_inverse, np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0))
+        D, U = self._low_rank
+        inverse = is_free / D
+        scaled = sparse.diags_array(inverse) @ U
+        turned = sparse.csr_array(scaled.T)
+        factor, failed = lapack.dpotrf(np.eye(U.shape[1]) + (turned @ U).toarray())
+        if failed:
+            return lambda r: inverse * r
+        return lambda r: inverse * r - scaled @ linalg.cho_solve((factor, False), turned @ r, check_finite=False)
+
+    def _by_whole_inverse(self, shares: Array, r: Array) -> Array:
+        each = zip(self.parts, np.split(self.turned @ (shares * r) / self.weights, self.cuts), strict=True)
+        return shares * (self.moves @ np.concatenate([part.whole_inverse(own) for part, own in each]))
+
     def _iterate(self, is_free: Array, b: Array, enough: float) -> Array:
-        x, residual = np.zeros((2, len(is_free)))
+        x, residual, direction = np.zeros((3, len(is_free)))
         residual[is_free] = b
-        direction = residual / self.diagonal
-        size = float(residual @ direction)
+        precondition, size = self._preconditioner(is_free), np.inf
         for _ in range(_MOST_ITERATIONS):
-            if size <= enough**2:
+            if self.dual_norm(residual) <= enough:
                 break
+            scaled, before = precondition(residual), size
+            size = float(residual @ scaled)
+            direction = scaled + size / before * direction
             bent = self.product(direction) * is_free
-            if not (bend := float(direction @ bent)) > _RIDGES[0] * size:
+            if not (bend := float(direction @ bent)) > _RIDGES[0] * size > 0:
                 break
             x += size / bend * direction
             residual -= size / bend * bent
-            scaled, before = residual / self.diagonal, size
-            size = float(residual @ scaled)
-            direction = scaled + size / before * direction
         else:
             self.needs_factors = True
         return x[is_free]

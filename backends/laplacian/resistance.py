@@ -6,6 +6,8 @@ Step 1, for zeros, signs, slopes, bounds and ties. z has the entry of K for each
 
     minimise  -log Det K - tr(Gamma_hat K) / 2 + the sum of max(lower z, upper z).
 
+It starts from a tree, or from `sweeps` if many pairs may be edges.
+
 Step 2, for linear constraints B Gamma + b <= 0 or == 0, such as `metric`. This is its dual, in the multipliers z:
 
     minimise  -log Det (K1 - B'z) - b'z.
@@ -20,12 +22,15 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from posdsl.backends.laplacian import starts
+from posdsl.backends.laplacian import starts, sweeps
 from posdsl.backends.laplacian.newton import Program, minimise
 from posdsl.compiler.forms.general import Multipliers
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
 from posdsl.compiler.forms.spaces import CANONICAL
+
+_FEW, _SPARSE = 1_000, 5  # free entries, in all and for each variable, up to which Newton's method needs no sweeps
+_MARGIN = 0.01  # the accuracy of the sweeps over the tolerance, at which Newton's method seldom has a step to take
 
 
 def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
@@ -47,15 +52,17 @@ def _canonical(step: Step, tolerance: float, start: Candidate | None) -> Iterato
     box = (limit[free] for limit in classes.box)
     program = Program(space, base, moves, -(moves @ (space.weights * step.statistic)), *box)
 
-    def guesses() -> Iterator[Array]:
+    def guesses() -> Iterator[Array | None]:
         if start is not None and len(start.x) == space.size:
             yield start.x
-        if x is not None:
-            yield x
+        yield x
+        yield starts.unrestricted(step)
+        if not step.terms.features and len(free) > max(_FEW, _SPARSE * space.d * len(space.shares)):
+            yield sweeps.swept(step, tolerance * _MARGIN)
         yield starts.best_tree(step)
         yield starts.some_member(step)[0]
 
-    for guess in guesses():
+    for guess in (guess for guess in guesses() if guess is not None):
         z = np.clip(classes.mean(guess, space.weights)[free], program.floor, program.ceiling)
         if point := program.at(z):
             for found in minimise(program, point, tolerance):

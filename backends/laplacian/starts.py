@@ -12,6 +12,8 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN
 
+_MOSTLY = 0.8  # the share of the entries
+
 
 def edge_costs(step: Step) -> Array:
     """What a unit of positive weight pays on each edge of step 1: Gamma_hat, and the slope of the penalty."""
@@ -34,6 +36,13 @@ def saturated(step: Step) -> Array | None:
     if terms.features or is_free.sum() + len(step.space.structural_zeros()) < len(is_free):
         return None
     fitted = members(step.space, MEAN, step.statistic - terms.lower / step.space.weights)
+    return other_side(fitted) if fitted else None
+
+
+def unrestricted(step: Step) -> Array | None:
+    """The K whose variogram is Gamma_hat, if the terms leave most pairs alone and there is one."""
+    below, above = step.terms.slopes()
+    fitted = members(step.space, MEAN, step.statistic) if ((below == 0) & (above == 0)).mean() > _MOSTLY else None
     return other_side(fitted) if fitted else None
 
 
