@@ -1,6 +1,7 @@
 """The Hessian of -log Det K on a working set. For two edges it is the squared covariance of their differences.
 
-A small one is factored. A large one is never formed: its systems are solved by conjugate gradients.
+A small one is factored: as B'B, by the QR decomposition of B, if nearly collinear columns leave the matrix itself too
+few digits. A large one is never formed: conjugate gradients solve its systems.
 
 If the variables were independent with the variances s, two edges that meet at v would have the entry s_v^2, and two
 that do not meet would have none. That is a diagonal plus a matrix of rank d, whose large eigenvalues are what slows the
@@ -26,8 +27,10 @@ from posdsl.compiler.forms.spaces import Space
 
 _SMALL = 500  # rows, up to which factors are quicker than iterations
 _MOST_FACTORED = 4_000  # rows, up to which they take over where the iterations are slow
-_MOST_ITERATIONS = 150
+_MOST_ITERATIONS = 150  # for one system
 _RIDGES = (1e-13, 1e-10, 1e-6, 1e-2)  # on a unit diagonal. Constraints that repeat each other make it singular
+_LEAST_PIVOT = 1e-8  # on a unit diagonal, below which B is worth its cost
+_MOST_IN_ROOT = 4_000_000  # entries of B
 _OWN = 0.25  # the least share of an edge's curvature that the preconditioner keeps on its diagonal
 _MOSTLY = 0.6  # the share of all pairs, from which the inverse of the whole Hessian is the preconditioner
 _CROWDED = 0.25  # the share of all pairs, from which products of whole matrices are quicker than a loop over edges
@@ -68,6 +71,14 @@ class _Edges:
         variances = 1 / laplacian(self.member.block, d).diagonal()
         return sparse.csr_array((variances[ends], ends, np.arange(0, len(ends) + 1, 2)), shape=(len(self.first), d))
 
+    def root(self) -> Array:
+        """B has a column uu' for each edge, packed, where u is its difference in variables of unit covariance."""
+        member, order = self.member, self.member.d - 1
+        paths = member.basis.values(np.eye(order))
+        u = lapack.solve_triangular(member.factor, (paths[self.first] - paths[self.second]).T, lower=True)
+        i, j = np.triu_indices(order)
+        return u[i] * u[j] * np.where(i == j, 1.0, np.sqrt(2))[:, None]
+
     def whole_inverse(self, r: Array) -> Array:
         """These rows and columns of the inverse of the Hessian on all pairs, times r."""
         K, R = laplacian(self.member.block, self.member.d), np.zeros_like(self.Gamma)
@@ -101,7 +112,10 @@ class Hessian:
         groups, positions = np.divmod(used, packing.packed_size(space.d))
         self.parts = [_Edges(member, positions[groups == group]) for group, member in enumerate(members)]
         self.cuts = np.cumsum([len(part.positions) for part in self.parts])[:-1]
+        self.is_independent = self.moves.nnz == len(used)  # no two z move one entry
+        self.pairs = len(members) * packing.packed_size(space.d - 1)
         self.matrix: Array | None = None
+        self.root: Array | None = None
         if max(self.moves.shape) <= (_MOST_FACTORED if needs_factors else _SMALL):
             H = linalg.block_diag(*(part.member.hessian(part.positions) for part in self.parts)) * self.weights
             self.matrix = self.moves @ (self.moves @ H).T
@@ -109,11 +123,21 @@ class Hessian:
         else:
             diagonal = self.moves.power(2) @ (self.weights * np.concatenate([part.diagonal for part in self.parts]))
         self.diagonal = np.where(diagonal > 0, diagonal, np.inf)
+        if self._needs_root():
+            self.root = linalg.block_diag(*(part.root() for part in self.parts)) * np.sqrt(self.weights) @ self.turned
+
+    def _needs_root(self) -> bool:
+        if self.matrix is None or not self.is_independent or not 0 < self.pairs * len(self.weights) <= _MOST_IN_ROOT:
+            return False
+        factor, failed = lapack.dpotrf(self.matrix)
+        return bool(failed or (factor.diagonal() ** 2 < _LEAST_PIVOT * self.diagonal).any())
 
     def dual_norm(self, g: Array) -> float:
         return float(np.sqrt(g @ (g / self.diagonal)))
 
     def product(self, v: Array) -> Array:
+        if self.root is not None:
+            return self.root @ v @ self.root
         if self.matrix is not None:
             return self.matrix @ v
         each = zip(self.parts, np.split(self.turned @ v, self.cuts), strict=True)
@@ -123,6 +147,8 @@ class Hessian:
         """The system in the free z, to a residual whose dual norm is small enough."""
         if self.matrix is None or not len(b):
             return self._iterate(is_free, b, enough)
+        if self.root is not None:
+            return linalg.cho_solve((np.linalg.qr(self.root[:, is_free], mode="r"), False), b, check_finite=False)
         scale = 1 / np.sqrt(self.diagonal[is_free])
         H = self.matrix[is_free][:, is_free] * scale * scale[:, None]
         for ridge in _RIDGES:
@@ -141,8 +167,7 @@ class Hessian:
         return np.where(own > 0, own, np.inf), self.moves @ sparse.diags_array(np.sqrt(self.weights)) @ stars
 
     def _preconditioner(self, is_free: Array) -> Callable[[Array], Array]:
-        pairs = sum(packing.packed_size(part.member.d - 1) for part in self.parts)
-        if is_free.sum() > _MOSTLY * pairs and self.moves.nnz == self.moves.shape[1]:  # no two z move one entry
+        if is_free.sum() > _MOSTLY * self.pairs and self.is_independent:
             sizes = is_free * self.moves.power(2).sum(axis=1)
             return partial(self._by_whole_inverse, np.divide(1, sizes, out=np.zeros(len(sizes)), where=sizes > 0))
         D, U = self._low_rank

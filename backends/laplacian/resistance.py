@@ -43,7 +43,7 @@ def _selection(columns: Array, size: int) -> sparse.csr_array:
 
 
 def _canonical(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Candidate]:
-    if (x := starts.saturated(step)) is not None:
+    if (x := starts.decomposable(step)) is not None:
         yield Candidate(x)
     space, classes = step.space, step.terms.merged
     free = np.flatnonzero(classes.floor < classes.ceiling)

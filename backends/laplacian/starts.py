@@ -1,9 +1,10 @@
-"""Closed forms, which solve a tree or a saturated model, and start every other."""
+"""Closed forms, which solve a decomposable graph, and start every other."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from posdsl.backends.gaussian.closed_forms import cliques_and_separators
 from posdsl.compiler.families.laplacian.increments import Increments
 from posdsl.compiler.families.laplacian.members import Member, members, other_side, positive
 from posdsl.compiler.families.laplacian.space import off_diagonal
@@ -12,7 +13,7 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN
 
-_MOSTLY = 0.8  # the share of the entries
+_MOSTLY = 0.8  # the share of the entries that no term touches, from which the saturated model is the nearest start
 
 
 def edge_costs(step: Step) -> Array:
@@ -29,14 +30,28 @@ def best_tree(step: Step) -> Array:
     return x
 
 
-def saturated(step: Step) -> Array | None:
-    """The K whose variogram is Gamma_hat, if nothing restricts it and there is one."""
-    terms = step.terms
+def decomposable(step: Step) -> Array | None:
+    """The optimum, if the step has only zeros and linear terms, and each graph is decomposable, as a tree is.
+
+    K is the sum of the Laplacians that have the variograms of the cliques, less those of the separators.
+    """
+    space, terms = step.space, step.terms
     is_free = (terms.floor == -np.inf) & (terms.ceiling == np.inf) & (terms.lower == terms.upper)
-    if terms.features or is_free.sum() + len(step.space.structural_zeros()) < len(is_free):
+    if terms.features or not (is_free | terms.zeros).all():
         return None
-    fitted = members(step.space, MEAN, step.statistic - terms.lower / step.space.weights)
-    return other_side(fitted) if fitted else None
+    x, costs = np.zeros(space.size), step.statistic - terms.lower / space.weights
+    for block, cost, edges in zip(*map(space.blocks, (x, costs, is_free)), strict=True):
+        K, Gamma = np.zeros((space.d, space.d)), packing.unpack(cost, space.d)
+        for clique, separator in cliques_and_separators(packing.unpack(edges, space.d)) or ():
+            for part, sign in ((clique, 1), (separator, -1)) if len(separator) > 1 else ((clique, 1),):
+                member = Member(MEAN, packing.pack(Gamma[np.ix_(part, part)]), len(part))
+                if not member.is_definite:
+                    return None
+                K[np.ix_(part, part)] += sign * member.other
+        if not K.any():
+            return None
+        block[:] = off_diagonal(K)
+    return x
 
 
 def unrestricted(step: Step) -> Array | None:
