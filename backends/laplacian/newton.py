@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from posdsl.backends.active_set import quadratic_program
 from posdsl.backends.laplacian.hessian import Hessian
 from posdsl.compiler.families.laplacian.members import Member, members, other_side
 from posdsl.compiler.forms.packing import Array
@@ -28,7 +29,7 @@ _MOST_STEPS = 200
 _MARGIN, _RETRY = 0.02, 30.0  # the residual of the first answer over the tolerance, and its fall between answers
 _ROUNDING = 1e-14  # a residual that no more work would reduce
 _PATIENCE = 4  # full steps that do not halve the residual, after which only rounding is left
-_MOST_ROUNDS = 12  # of guessing which z the step leaves at a bound; more make fewer, dearer steps
+_MOST_ROUNDS = 12  # of guessing which z the step leaves at a bound, before a surer method takes over
 _ENTERING = 3  # times d: so many may join the working set at once, or as many as it has
 _FULL_STEP = 0.2  # a step this short in the local norm is safe, and its gain may be lost in the objective's rounding
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 50  # Armijo's rule
@@ -154,7 +155,31 @@ def _model_step(hessian: Hessian, face: _Face, z: Array, accuracy: float) -> tup
         if not (is_outside.any() or is_freed.any()):
             break
         is_free = (is_free & ~is_outside) | is_freed
+    else:
+        hessian.needs_factors = True
+        if hessian.matrix is not None and (exact := _one_at_a_time(hessian.matrix, face, z)) is not None:
+            bend = float((move := exact - z) @ hessian.product(move))
+            if (value := float(g @ move) + bend / 2) <= best[0]:
+                best = value, exact, bend
     return np.clip(best[1], face.low, face.high), best[2]
+
+
+def _one_at_a_time(H: Array, face: _Face, z: Array) -> Array | None:
+    """The minimum of the model under the nearer bound of each z, by a slower method that cannot cycle.
+
+    The step to it ends where it would break a further bound.
+    """
+    is_free, is_low = np.isinf(face.low) & np.isinf(face.high), z - face.low < face.high - z
+    origin = np.where(is_free, z, np.where(is_low, face.low, face.high))
+    pull = H @ (z - origin) - face.gradient
+    lo, hi = np.where(is_free | is_low, pull, -np.inf), np.where(is_low, np.inf, pull)
+    if (found := quadratic_program(H, lo, hi, z - origin)) is None:
+        return None
+    target = origin + found
+    inside = np.clip(target, face.low, face.high)
+    if not (is_broken := inside != target).any():
+        return target
+    return z + ((inside - z)[is_broken] / (target - z)[is_broken]).min() * (target - z)
 
 
 def _line_search(program: Program, point: Point, face: _Face, target: Array, is_short: bool) -> Point | None:

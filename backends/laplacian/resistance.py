@@ -30,6 +30,7 @@ from posdsl.compiler.forms.plan import Candidate, Step
 from posdsl.compiler.forms.spaces import CANONICAL
 
 _FEW, _SPARSE = 1_000, 5  # free entries, in all and for each variable, up to which Newton's method needs no sweeps
+_HEAVIER = (1, 10, 1e3, 1e6)  # multiples of a complete graph, one of which outweighs the entries that must be positive
 _MARGIN = 0.01  # the accuracy of the sweeps over the tolerance, at which Newton's method seldom has a step to take
 
 
@@ -53,14 +54,15 @@ def _canonical(step: Step, tolerance: float, start: Candidate | None) -> Iterato
     program = Program(space, base, moves, -(moves @ (space.weights * step.statistic)), *box)
 
     def guesses() -> Iterator[Array | None]:
-        if start is not None and len(start.x) == space.size:
-            yield start.x
         yield x
         yield starts.unrestricted(step)
         if not step.terms.features and len(free) > max(_FEW, _SPARSE * space.d * len(space.shares)):
             yield sweeps.swept(step, tolerance * _MARGIN)
+        if start is not None and len(start.x) == space.size:
+            yield start.x
         yield starts.best_tree(step)
-        yield starts.some_member(step)[0]
+        member = starts.some_member(step)[0]
+        yield from (factor * member for factor in _HEAVIER)
 
     for guess in (guess for guess in guesses() if guess is not None):
         z = np.clip(classes.mean(guess, space.weights)[free], program.floor, program.ceiling)

@@ -16,7 +16,6 @@ from posdsl.backends import active_set
 from posdsl.backends.gaussian import row_kernels
 from posdsl.backends.gaussian.dual_gradient import DualGradient
 from posdsl.compiler import graphs
-from posdsl.compiler.certificate.rounding import EPSILON
 from posdsl.compiler.families.laplacian.space import off_diagonal
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
@@ -86,7 +85,7 @@ class _Dual:
         while change > accuracy and idle < (_PATIENCE if rows.counts.sum() <= 2 * _FEW_EDGES else _LONG_PATIENCE):
             before, (W, lo, hi) = change, self._gaussian()
             for _ in range(_AT_A_TIME):
-                slack = _SLACK * min(change, 1.0) * smallest + EPSILON
+                slack = _SLACK * min(change, 1.0) * smallest + np.finfo(float).eps
                 if not (moved := row_kernels.sweep(W, lo, hi, rows, beyond, slack, work)) >= 0:
                     return None
                 smallest, beyond = rows.variances.min(), max(beyond, _BEYOND)

@@ -207,6 +207,7 @@ class Family(ABC):
     # Selection and tests
 
     likelihood = EXACT  # a fit to a statistic other than the sample's covariance or correlation makes this SURROGATE
+    is_scale_free = True  # whether a model of zeros stays the same when one variable changes its units
     information: type[Information] | None = None  # for `maximum_likelihood` and standard errors
 
     @abstractmethod

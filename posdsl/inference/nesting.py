@@ -55,7 +55,8 @@ def irregularity(fit: Fit, name: str) -> str:
         return "the statistic is computed pair by pair"
     if fit.likelihood == SURROGATE:
         return f"the likelihood of {name} is a surrogate"
-    if dataset.statistic.name == "correlation" and any(terms.features for terms in sides):
+    is_scale_free = fit.family.is_scale_free and not any(terms.features for terms in sides)
+    if dataset.statistic.name == "correlation" and not is_scale_free:
         return f"{name} depends on the scale, which `statistic correlation` estimates"
     return ""
 

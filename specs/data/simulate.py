@@ -125,8 +125,48 @@ def hub(random: RandomState) -> pd.DataFrame:
     return gaussian(random, K, 300, names)
 
 
+def questionnaire(random: RandomState) -> pd.DataFrame:
+    """Thirty items coded 0 and 1, in three independent scales a, b and c, each an Ising chain with couplings 0.55."""
+    signs = np.where(random.uniform(size=(600, 3, 10)) < [0.5, *[(1 + np.tanh(0.55)) / 2] * 9], 1, -1)
+    names = [f"{scale}{k}" for scale in "abc" for k in range(1, 11)]
+    return pd.DataFrame((signs.cumprod(axis=2).reshape(600, 30) + 1) // 2, columns=names)
+
+
+def ratings(random: RandomState) -> pd.DataFrame:
+    """An ordinal field on the path r1, ..., r5, rated 1 to 4, in two waves. The second wave adds the edge r1 -- r5."""
+    names, frames = [f"r{k}" for k in range(1, 6)], []
+    states = np.array(list(product(range(4), repeat=5)))
+    for wave, link in (("before", 0.0), ("after", 0.5)):
+        J = symmetric(names, {"r1 r2": 0.5, "r2 r3": 0.4, "r3 r4": 0.5, "r4 r5": 0.4, "r1 r5": link}, diagonal=0.0)
+        weights = np.exp((((states - 1.5) @ J) * (states - 1.5) - (states - 1.5) ** 2).sum(axis=1) / 2)
+        rows = states[random.choice(len(states), 400, p=weights / weights.sum())] + 1
+        frames.append(pd.DataFrame(rows, columns=names).assign(wave=wave))
+    return pd.concat(frames)
+
+
+def sensors(random: RandomState) -> pd.DataFrame:
+    """A Laplacian model on the ring a, ..., f with the chord a -- d. Each row has a level of its own added."""
+    names = list("abcdef")
+    weights = symmetric(names, {"a b": 2, "b c": 1, "c d": 2, "d e": 1, "e f": 2, "a f": 1, "a d": 1}, diagonal=0.0)
+    frame = gaussian(random, np.diag(weights.sum(axis=1)) - weights + 1, 300, names)
+    return frame.add(20 + 3 * random.standard_normal(300), axis=0)
+
+
+def river(random: RandomState) -> pd.DataFrame:
+    """Floods at six gauges, whose extremes are Hüsler-Reiss on the tree a -- c, b -- c, c -- e, d -- e, e -- f.
+
+    A flood is a Pareto variable times log-normal factors of mean 1, whose logarithms take a normal step on each edge.
+    """
+    steps = {("e", "f"): 0.2, ("c", "e"): 0.3, ("d", "e"): 0.6, ("a", "c"): 0.4, ("b", "c"): 0.5}
+    logs = {"f": np.zeros(1000)}
+    for (upper, lower), variance in steps.items():
+        logs[upper] = logs[lower] + np.sqrt(variance) * random.standard_normal(1000) - variance / 2
+    return np.exp(pd.DataFrame(logs)[list("abcdef")]).div(random.uniform(size=1000), axis=0)
+
+
 # Each is drawn with its place in this list as the seed.
 DRAWS = [network, skewed, traits, paired, groups, series, crop, symptoms, stages, periods, hub]
+DRAWS += [questionnaire, ratings, sensors, river]
 
 
 def main(folder: Path) -> None:

@@ -6,15 +6,16 @@ Entries of K are measured against 1 / Gamma, and its gradient Gamma - Gamma_hat 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
-from posdsl.compiler.certificate.findings import Findings, outside_domain
+from posdsl.compiler.certificate.findings import DOMAIN, Findings, outside_domain
 from posdsl.compiler.families.gaussian.bounds import Metric, correlation_error
 from posdsl.compiler.families.gaussian.certificate import Bounds
 from posdsl.compiler.families.laplacian.members import OTHER, Member, data_of, members, natural_sizes, other_side
+from posdsl.compiler.families.laplacian.space import laplacian
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
@@ -49,6 +50,25 @@ def partial_correlations(K: Array) -> Array:
 
 def _packed_correlations(space: Space, k: Array) -> Array:
     return packing.by_block(lambda K: packing.pack(partial_correlations(K)), space.matrices(k))
+
+
+def check_diagonals(found: Findings, step: Step, side: str, matrices: Sequence[Array]) -> None:
+    """The findings are those of the entries off the diagonal. This makes them those of these matrices, as given."""
+    space = step.space
+    excesses = np.array([M.sum(axis=1) if side == CANONICAL else M.diagonal() for M in matrices])
+    shares = (np.abs(excesses) / np.abs(matrices).max(axis=2)).max(axis=0)
+    place = f"the {'row sum' if side == CANONICAL else 'diagonal'} at {space.variables[int(shares.argmax())]}"
+    found.record(DOMAIN, shares.max(), place if shares.any() else "")
+    if not found.measured or not shares.any():
+        return
+    fitted = members(space, OTHER[step.side], found.dual) if side == CANONICAL else None
+    if not fitted:
+        found.error, found.measured = np.inf, None
+        return
+    seen = [laplacian(each.block, space.d) if each.side == CANONICAL else each.other for each in fitted]
+    factors = packing.by_block(lambda K, e: packing.pack_outer((1 + e / K.diagonal()) ** -0.5), seen, excesses)
+    given = np.nan_to_num(factors * (own := found.measured()), nan=np.inf, posinf=np.inf, neginf=np.inf)
+    found.error, found.measured = found.error + float(np.abs(given - own).max()), lambda: given
 
 
 def error_of_move(space: Space, start: Array, end: Array) -> float:

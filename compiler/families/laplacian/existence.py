@@ -92,9 +92,9 @@ def _candidates(step: Step) -> Iterator[Array]:
             continue
         Gamma = packing.unpack(block, space.d)
         for clique in _cliques(packing.unpack(is_free, space.d)):
-            if (contrast := _constant_contrast(Gamma[np.ix_(clique, clique)])) is not None:
+            for contrast in _constant_contrasts(Gamma[np.ix_(clique, clique)]):
                 u, direction = np.zeros(space.d), np.zeros(space.size)
-                u[clique] = contrast
+                u[clique[: len(contrast)]] = contrast
                 space.blocks(direction)[group] = off_diagonal(np.outer(u, u))
                 yield direction
 
@@ -111,6 +111,14 @@ def _cliques(graph: Array) -> Iterator[Array]:
             left[np.ix_(inside, inside)] = False
             if inside.sum() > 2:
                 yield np.flatnonzero(inside)
+
+
+def _constant_contrasts(Gamma: Array) -> Iterator[Array]:
+    """Of ever fewer of the first variables, since rounding spoils a contrast of many that lie close together."""
+    count = len(Gamma)
+    while count > 2 and (contrast := _constant_contrast(Gamma[:count, :count])) is not None:
+        yield contrast
+        count = (count + 2) // 2
 
 
 def _constant_contrast(Gamma: Array) -> Array | None:
@@ -182,6 +190,10 @@ def _why_unbounded(step: Step, group: int, used: Array) -> tuple[str, str]:
     leave_out = "Leave one of them out, or add a penalty such as lasso(0.1)."
     if len(zeros := np.argwhere(np.triu(Gamma == 0, 1))):
         a, b = (names[v] for v in zeros[0])
+        if step.sample.matrices[group].diagonal().any():
+            leave_out += (
+                "\nTheir difference is constant, or so small that it is lost in the rounding of their variances."
+            )
         return f"the variogram of {a} and {b} is zero, so the weight of their edge grows for ever", leave_out
     values = np.linalg.eigvalsh(centred(Gamma))
     if values[0] < -1e-9 * values[-1]:

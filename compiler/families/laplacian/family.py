@@ -11,17 +11,23 @@ import numpy as np
 
 from posdsl.compiler import limits
 from posdsl.compiler.certificate.estimate import Estimate
-from posdsl.compiler.certificate.findings import DOMAIN, KEPT, Findings, outside_domain
+from posdsl.compiler.certificate.findings import KEPT, Findings, outside_domain
 from posdsl.compiler.certificate.optimality import feasibility
 from posdsl.compiler.families.base import CONTINUOUS, GROUPED, PAIRWISE, Arrays, Family
 from posdsl.compiler.families.foreign import Check, Claim
 from posdsl.compiler.families.hidden import hidden_ranks
 from posdsl.compiler.families.laplacian import draws, existence
-from posdsl.compiler.families.laplacian.certificate import OUTSIDE, check_laplacian, error_of_move, partial_correlations
+from posdsl.compiler.families.laplacian.certificate import (
+    OUTSIDE,
+    check_diagonals,
+    check_laplacian,
+    error_of_move,
+    partial_correlations,
+)
 from posdsl.compiler.families.laplacian.information import LaplacianInformation, both_matrices
 from posdsl.compiler.families.laplacian.members import members, natural_sizes, other_side, positive
 from posdsl.compiler.families.laplacian.space import LaplacianSpace, off_diagonal
-from posdsl.compiler.families.laplacian.variograms import centred, variogram
+from posdsl.compiler.families.laplacian.variograms import centred, lost_digits, variogram
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.expressions import UNKNOWN, Expr
 from posdsl.compiler.forms.packing import Array
@@ -107,7 +113,7 @@ class Laplacian(Family):
     most_exhaustive = 12
 
     def member(self, step: Step) -> str:
-        return "positive semidefinite Laplacian of rank d - 1" if step.side == CANONICAL else "variogram"
+        return "Laplacian" if step.side == CANONICAL else "variogram"
 
     def rules(self, step: Step) -> list[str]:
         return ["each row of K adds up to zero"] if step.side == CANONICAL else []
@@ -150,6 +156,7 @@ class Laplacian(Family):
     # Selection and tests
 
     information = LaplacianInformation
+    is_scale_free = False
 
     def loglik(self, estimate: Estimate, sample: Sample) -> float:
         space, total = estimate.step.space, 0.0
@@ -206,7 +213,8 @@ class Laplacian(Family):
         return ""
 
     def notes(self, estimates: Sequence[Estimate]) -> Iterator[str]:
-        terms = estimates[0].terms
+        terms, sample = estimates[0].terms, estimates[0].step.sample
+        yield from filter(None, (lost_digits(S, sample.variables) for S in sample.matrices))
         is_shrunk = (terms.lower < 0) & (terms.floor < terms.ceiling)
         if (terms.ceiling <= 0).all() and is_shrunk.any() and is_shrunk.sum() == (terms.floor < terms.ceiling).sum():
             yield _DENSER
@@ -244,11 +252,7 @@ class Laplacian(Family):
                 return outside_domain(OUTSIDE)
             x = other_side(given)
         found = check(x)
-        for M in claim.arrays:
-            excess = np.abs(M.sum(axis=1) if side == CANONICAL else M.diagonal()) / np.abs(M).max(axis=1)
-            name = step.space.variables[int(excess.argmax())]
-            fault = f"the row of {name} does not add up to zero" if side == CANONICAL else f"the diagonal at {name}"
-            found.record(DOMAIN, excess.max(), fault if excess.any() else "")
+        check_diagonals(found, step, side, claim.arrays)
         return found
 
     def other_claims(self, space: Space, claim: Claim) -> Iterator[tuple[str, Claim]]:

@@ -16,6 +16,7 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.grammar.diagnostics import DataError, counted, listing, spell
 
 _PRINTED = 1e-6  # a negative eigenvalue up to this share of the largest may come from the rounding in a file
+_CANCELLED = 1e-10  # the share of two variances, below which their variogram has fewer than six digits
 _FEW = 10  # exceedances of a variable, below which the result says that they are few
 _MANY_TIES = 0.25  # the share of a variable's exceedances that may equal its threshold without a note
 
@@ -27,6 +28,18 @@ def variogram(S: Array) -> Array:
     both = S.diagonal() + S.diagonal()[:, None]
     Gamma = both - (S + S.T)
     return np.where(np.abs(Gamma) <= NEGLIGIBLE * both, 0.0, Gamma)
+
+
+def lost_digits(S: Array, variables: Sequence[str]) -> str:
+    """A warning, if an entry of Gamma_hat is the difference of far larger numbers. A certificate takes it as exact."""
+    both = S.diagonal() + S.diagonal()[:, None]
+    if not len(close := np.argwhere(np.triu(np.abs(both - 2 * S) < _CANCELLED * both, 1))):
+        return ""
+    a, b = (spell(variables[v]) for v in close[0])
+    return (
+        f"Warning: the variogram of {a} and {b} is less than {_CANCELLED:g} of their variances, so rounding leaves it "
+        "few digits or none. If all the variables share a large term, subtract each row's mean from the data."
+    )
 
 
 def centred(Gamma: Array) -> Array:
