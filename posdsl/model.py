@@ -20,7 +20,7 @@ from posdsl.fit.selection import fit_job
 from posdsl.fit.solving import Settings
 from posdsl.fit.sparsity import at_any_size, fit_at_any_size
 from posdsl.grammar.diagnostics import CertificateError, DataError, PosdslError, Source, SpecError
-from posdsl.io.files import Files
+from posdsl.io.files import DiskFiles
 from posdsl.plugins import registered
 from posdsl.result import Result
 from posdsl.results.content import LazyContent
@@ -72,16 +72,16 @@ class Model:
         if not isinstance(text, str) or ("\n" not in text and text.endswith(".pos")):
             raise SpecError("Model takes the text of a spec", advice="To read a file, call Model.load(path).")
         text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-        self._compile(Source("<spec>", text, Path()), Files())
+        self._compile(Source("<spec>", text, Path()), DiskFiles())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Model:
         """The spec in a file. Its paths are relative to that file."""
-        model, files = cls.__new__(cls), Files()
+        model, files = cls.__new__(cls), DiskFiles()
         model._compile(Source(str(path), files.text(Path(path)), Path(path).parent), files)
         return model
 
-    def _compile(self, source: Source, files: Files) -> None:
+    def _compile(self, source: Source, files: DiskFiles) -> None:
         self._files, self._outline = files, read_outline(load_program(source, files))
         self._plans: dict[Hashable, Plan] = {}
 
@@ -320,5 +320,5 @@ def _positive(value: Any, name: str) -> float:
 
 def _from_source(source: Source) -> Model:
     model = Model.__new__(Model)
-    model._compile(source, Files())
+    model._compile(source, DiskFiles())
     return model

@@ -23,7 +23,7 @@ from posdsl.compiler.families.gaussian.existence import is_regular
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.language.context import Context
 from posdsl.grammar.diagnostics import DataError, PosdslError, Source, Span, SpecError, listing, spell
-from posdsl.io.files import Files
+from posdsl.io.files import DiskFiles
 from posdsl.reading import read_matrix
 
 __all__ = [
@@ -216,7 +216,7 @@ def paired_thresholds(matrix: Any, left: str | Sequence[str], right: str | Seque
         if not isinstance(side, Iterable):
             raise SpecError(f'expected a pattern such as "*_T", or a list of names, but got {side!r}')
         sides.append(side if isinstance(side, str) else tuple(map(str, side)))
-    context = Context(Files(), Span(Source(origin, ""), 1, 1, 1, 1), FAMILIES["gaussian"], names, names)
+    context = Context(DiskFiles(), Span(Source(origin, ""), 1, 1, 1, 1), FAMILIES["gaussian"], names, names)
     try:
         paired(context, *sides)
     except PosdslError as error:

@@ -12,7 +12,7 @@ from scipy import sparse
 from posdsl.backends.convex.formulation import Formulation
 from posdsl.backends.convex.running import run_newton_step
 from posdsl.backends.likelihood.climbing import Proposal, climb
-from posdsl.backends.likelihood.model import Model
+from posdsl.backends.likelihood.model import LocalModel
 from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms.general import row_sizes
 from posdsl.compiler.forms.packing import Array
@@ -44,7 +44,7 @@ def _in_force(terms: Terms, x: Array, sizes: Array, among: Array) -> sparse.csr_
     return sparse.vstack(rows, format="csr")
 
 
-def _hessian(step: JointStep, model: Model, rows: Array, last: Proposal | None) -> Array:
+def _hessian(step: JointStep, model: LocalModel, rows: Array, last: Proposal | None) -> Array:
     if not last:
         return model.L @ model.L.T
     at, x = model.at, last.candidate.x
@@ -63,7 +63,7 @@ def _hessian(step: JointStep, model: Model, rows: Array, last: Proposal | None) 
 def _propose(
     step: JointStep, rows: Array, point: JointCandidate, at: Information, last: Proposal | None, push: Array | float
 ) -> Proposal | None:
-    model, is_near = Model(step, at), last is not None and last.length < _NEAR
+    model, is_near = LocalModel(step, at), last is not None and last.length < _NEAR
     hessian, read, sizes = _hessian(step, model, rows, last), step.read, at.mean_sizes
     own = Formulation(step.terms, at.sizes, point.x, near=point if is_near else None)
     other = Formulation(

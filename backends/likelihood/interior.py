@@ -23,7 +23,7 @@ _SOLVED = 1e-12  # the barrier: the caller's next step, on the face that this on
 
 
 @dataclass(frozen=True)
-class Program:
+class QuadraticProgram:
     """The rows of C are those of `thin`, then those of `thick`. The rows of E are independent."""
 
     Q: Array
@@ -47,7 +47,7 @@ class Program:
         return self.Q + (self.thin.T * first) @ self.thin + (self.thick.T * second) @ self.thick
 
 
-def minimise(program: Program) -> tuple[Array, Array, Array]:
+def minimise(program: QuadraticProgram) -> tuple[Array, Array, Array]:
     """x and y; and for each row, 0 if it is on its kink, or else the sign of r."""
     is_capped, E = np.isfinite(program.width), program.E
     x, w, y = np.zeros(len(program.g)), np.zeros(len(E)), np.minimum(program.width / 2, 1.0)

@@ -19,7 +19,7 @@ _DEPENDENT = 1e-10  # the distance of a row of unit length from the span of othe
 _JITTER = 1e-14  # on the diagonal of the information, which is all but singular where cells are all but empty
 
 
-class Model:
+class LocalModel:
     """In the coordinates `step.moving`, divided by `sizes`. With the information L L', a move e is whitened as L'e."""
 
     def __init__(self, step: JointStep, at: Information) -> None:

@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.backends.likelihood.climbing import Proposal, climb
-from posdsl.backends.likelihood.interior import Program, minimise
-from posdsl.backends.likelihood.model import Model
+from posdsl.backends.likelihood.interior import QuadraticProgram, minimise
+from posdsl.backends.likelihood.model import LocalModel
 from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms.general import Multipliers
 from posdsl.compiler.forms.packing import Array
@@ -99,7 +99,7 @@ class _Proposer:
         self.signs: Array | None = None
 
     def __call__(self, point: JointCandidate, at: Information, last: Proposal | None, push: Array | float) -> Proposal:
-        model = Model(self.step, at)
+        model = LocalModel(self.step, at)
         rows = model.rows(self.own.A, self.other.A)
         lengths = np.abs(rows).max(axis=1, initial=0.0)
         lengths[lengths == 0] = 1.0
@@ -124,7 +124,7 @@ class _Proposer:
         x[self.step.moving] += move * model.sizes
         return Proposal(self._candidate(x, y / lengths), model.mean_after(move), model.length(move))
 
-    def _across_faces(self, model: Model, hessian: Array, gradient: Array, rows: _Rows) -> tuple[Array, Array]:
+    def _across_faces(self, model: LocalModel, hessian: Array, gradient: Array, rows: _Rows) -> tuple[Array, Array]:
         """The model's minimum under all the rows, with its multipliers. It sets the face."""
         is_equation = np.isinf(rows.low) & np.isinf(rows.high)
         turns = np.where(np.isinf(rows.low), -1.0, 1.0)  # so that each row's lower slope is finite
@@ -134,7 +134,9 @@ class _Proposer:
         kinked = np.flatnonzero(~is_equation & (rows.low < rows.high))
         C, count = rows.A[kinked] * turns[kinked, None], int((kinked < len(self.own.b)).sum())
         thin, widths = sparse.csr_array(C[:count]), (rows.high - rows.low)[kinked]
-        program = Program(hessian, gradient + y @ rows.A, thin, C[count:], (turns * rows.b)[kinked], widths, E, e)
+        program = QuadraticProgram(
+            hessian, gradient + y @ rows.A, thin, C[count:], (turns * rows.b)[kinked], widths, E, e
+        )
         move, further, signs = minimise(program)
         y[kinked] += turns[kinked] * further
         y[is_equation] = model.multipliers(model.whiten(hessian @ move + gradient + y @ rows.A))

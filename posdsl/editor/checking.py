@@ -18,6 +18,7 @@ from posdsl.compiler.builtins import BUILTINS
 from posdsl.compiler.families.catalogue import FAMILIES
 from posdsl.compiler.language.arguments import CONVERTERS
 from posdsl.compiler.language.program import Outline, Program, read_outline
+from posdsl.compiler.language.scope import DECLARATIONS
 from posdsl.compiler.language.structure import check_blocks
 from posdsl.data.dataset import Dataset
 from posdsl.data.loading import listed_variables
@@ -28,10 +29,9 @@ from posdsl.fit.sparsity import planned
 from posdsl.grammar import syntax
 from posdsl.grammar.diagnostics import LibraryError, PosdslError, Source, Span, SpecError, suggest
 from posdsl.grammar.recovery import MOST_ERRORS, Broken
-from posdsl.io.files import Files
+from posdsl.io.files import DiskFiles
 from posdsl.model import Model
 
-DECLARATIONS = ("paired", "levels")  # the compiler runs these before the rest, whose meaning they change
 _SETTING_UP = ("family", "data", "variables", "groups")
 
 
@@ -50,7 +50,7 @@ class Report:
 
 
 def check_file(path: str, data: Any = None, params: Mapping[str, float] | None = None) -> Report:
-    files = Files()
+    files = DiskFiles()
     try:
         source = Source(path, files.text(Path(path)), Path(path).parent)
     except PosdslError as error:
@@ -62,7 +62,7 @@ def check(
     draft: Draft, data: Any, params: Mapping[str, float], load: Callable[[Outline], Dataset] | None = None
 ) -> Report:
     """`load` reads the spec's own data in place of the usual readers."""
-    search, model = _Search(draft), _Remainder(draft, load)
+    search, model = _ErrorSearch(draft), _Remainder(draft, load)
     summary, job = "", None
     while len(search.errors) <= MOST_ERRORS and search.can_go_on():
         try:
@@ -112,7 +112,7 @@ class _Remainder(Model):
         return self._loaded
 
 
-class _Search:
+class _ErrorSearch:
     """The errors so far, and the statements that are `lost`: the `faulty` ones, and those that depend on them."""
 
     def __init__(self, draft: Draft) -> None:

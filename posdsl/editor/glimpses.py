@@ -28,7 +28,7 @@ from posdsl.data.dataset import Dataset
 from posdsl.data.observations import count_column
 from posdsl.editor.checking import Unread
 from posdsl.grammar.diagnostics import DataError, SpecError, listing, spell, suggest
-from posdsl.io.files import Files
+from posdsl.io.files import DiskFiles
 
 # Each of these trades what the editor can check against the wait after a keystroke.
 TOP_BYTES = 2**17  # a file up to this size is read as a fit reads it, and a longer one only so far
@@ -39,7 +39,7 @@ MOST_VARIABLES = 1000
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 
-class EditorFiles(Files):
+class EditorFiles(DiskFiles):
     """`buffers` holds the text of each open spec, saved or not, by its real path."""
 
     def __init__(self, buffers: Mapping[str, str]) -> None:

@@ -99,7 +99,7 @@ def _path(
 
 
 @dataclass
-class _Search:
+class _ScoredPath:
     """The points of a path so far, the largest value first."""
 
     points: list[dict[str, Any]] = field(default_factory=list)
@@ -136,9 +136,9 @@ class _Search:
                 self.best, self.lowest = fit, score
 
 
-def _search(job: Job, selection: Selection) -> _Search:
+def _search(job: Job, selection: Selection) -> _ScoredPath:
     """From the largest value down, since sparse fits are quick. An automatic grid goes on while its last is best."""
-    grid, search = automatic_grid(job, selection) if selection.grid is None else selection.grid, _Search()
+    grid, search = automatic_grid(job, selection) if selection.grid is None else selection.grid, _ScoredPath()
     search.add(job, selection, grid[::-1])
     for further in extensions(grid) if selection.grid is None else ():
         if search.points[-1]["score"] != search.lowest:
@@ -147,7 +147,7 @@ def _search(job: Job, selection: Selection) -> _Search:
     return search
 
 
-def _none_scored(search: _Search, selection: Selection) -> _Failure:
+def _none_scored(search: _ScoredPath, selection: Selection) -> _Failure:
     name, failure, causes = selection.param, search.failure, [point["skipped"] for point in search.points]
     if failure and (search.is_proved or isinstance(failure, CertificateError)):
         failure.cause = f"at every value of {name}, {failure.cause}"

@@ -23,7 +23,7 @@ def _stamp(path: Path) -> tuple[int, int] | None:
     return status.st_mtime_ns, status.st_size
 
 
-class Files:
+class DiskFiles:
     def __init__(self) -> None:
         self.notes: dict[str, None] = {}
         self._stamps: dict[Path, tuple[int, int] | None] = {}

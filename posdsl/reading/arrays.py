@@ -17,9 +17,9 @@ from posdsl.reading.columns import Column, Floats, settle_marks
 from posdsl.reading.decoding import File, load, needs_extra
 from posdsl.reading.grid import Grid, open_grid
 from posdsl.reading.options import Codes, Options
-from posdsl.reading.packages import READSTAT, Source, read_r, read_statistical
+from posdsl.reading.packages import READSTAT, Opened, read_r, read_statistical
 from posdsl.reading.places import ArrayPlaces
-from posdsl.reading.table import Block, Value, level
+from posdsl.reading.table import CellBlock, Value, level
 
 _NUMERIC = "fiub"
 _STRETCH = 50_000
@@ -31,24 +31,24 @@ def open_source(source: Any, origin: str) -> tuple[Any, str]:
     return opened.content, opened.origin
 
 
-def open_with(source: Any, origin: str, options: Options) -> Source:
-    opened = _open_file(load(source), options) if isinstance(source, str | os.PathLike) else Source(source, origin)
+def open_with(source: Any, origin: str, options: Options) -> Opened:
+    opened = _open_file(load(source), options) if isinstance(source, str | os.PathLike) else Opened(source, origin)
     if isinstance(opened.content, Grid):
         return opened
     return replace(opened, content=_typed(opened.content, opened.origin))
 
 
-def _open_file(file: File, options: Options) -> Source:
+def _open_file(file: File, options: Options) -> Opened:
     if file.kind == "r":
         return read_r(file, options.sheet)
     if file.kind in READSTAT:
         opened = read_statistical(file)
     elif file.kind == "npy":
-        opened = Source(_read_npy(file), file.origin)
+        opened = Opened(_read_npy(file), file.origin)
     elif file.kind == "parquet":
-        opened = Source(_read_parquet(file), file.origin)
+        opened = Opened(_read_parquet(file), file.origin)
     else:
-        opened = Source(open_grid(file, options), file.origin)
+        opened = Opened(open_grid(file, options), file.origin)
     if options.sheet is not None and file.kind != "workbook":
         return replace(opened, notes=(*opened.notes, f"{file.origin} has no sheets, so `sheet` had no effect."))
     return opened
@@ -82,7 +82,7 @@ def labels(index: Any) -> list[str] | None:
     return None if is_index(names, (0,)) and not any(isinstance(item, str) for item in items) else names
 
 
-def to_block(source: Any, origin: str, na: Codes | None = None) -> Block:
+def to_block(source: Any, origin: str, na: Codes | None = None) -> CellBlock:
     """The cells of a DataFrame or an array. One that is all numbers is converted whole, or not at all."""
     if source.ndim != 2:
         what = f"an array of shape {source.shape}" if source.ndim else "a single object"
@@ -97,7 +97,7 @@ def to_block(source: Any, origin: str, na: Codes | None = None) -> Block:
     booleans = {j for j, dtype in enumerate(dtypes) if dtype.kind == "b"}
     if all(isinstance(dtype, np.dtype) and dtype.kind in _NUMERIC for dtype in set(dtypes)):
         values = source.to_numpy(np.float64) if is_frame else source.astype(np.float64, copy=False)
-        return Block(values, place, booleans=frozenset(booleans), na=na)
+        return CellBlock(values, place, booleans=frozenset(booleans), na=na)
 
     values = np.empty(source.shape, order="F")
     columns, orders = {}, {}
@@ -119,7 +119,7 @@ def to_block(source: Any, origin: str, na: Codes | None = None) -> Block:
             columns[j] = Column(na)
             values[:, j] = _convert(items, columns[j])
     settle_marks(list(columns.values()), origin)
-    return Block(values, place, columns, frozenset(booleans), orders, na)
+    return CellBlock(values, place, columns, frozenset(booleans), orders, na)
 
 
 def text_rows(source: Any, most: int) -> list[list[str]]:

@@ -26,7 +26,7 @@ READSTAT = {
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Opened:
     """A Grid, a DataFrame, a Series or an array. `labels` has the value labels of its columns, by position."""
 
     content: Any
@@ -44,7 +44,7 @@ class _Variable:
     missing: Sequence[tuple[Any, Any]] = ()
 
 
-def read_statistical(file: File) -> Source:
+def read_statistical(file: File) -> Opened:
     what, reader, extra = READSTAT[file.kind]
     try:
         import pyreadstat
@@ -63,7 +63,7 @@ def read_statistical(file: File) -> Source:
     return _assembled(file.origin, variables)
 
 
-def read_r(file: File, wanted: str | float | None) -> Source:
+def read_r(file: File, wanted: str | float | None) -> Opened:
     """An .rds file holds one object, which may be a list of tables, and an .RData file holds objects by name."""
     try:
         import rdata
@@ -81,15 +81,15 @@ def read_r(file: File, wanted: str | float | None) -> Source:
         notes = (f"{file.origin} holds a single object, so `sheet` had no effect.",)
     if isinstance(content, _Frame):
         source = _assembled(file.origin, content.variables, content.row_names)
-        return Source(source.content, file.origin, source.labels, source.notes + notes)
+        return Opened(source.content, file.origin, source.labels, source.notes + notes)
     if not hasattr(content, "ndim"):
         raise _no_table(file.origin)
     if hasattr(content, "to_pandas") and content.ndim <= 2:  # it has dimnames
         content = content.to_pandas()
-    return Source(np.asarray(content) if content.ndim > 2 else content, file.origin, notes=notes)
+    return Opened(np.asarray(content) if content.ndim > 2 else content, file.origin, notes=notes)
 
 
-def _assembled(origin: str, variables: Iterable[tuple[str, _Variable]], index: Any = None) -> Source:
+def _assembled(origin: str, variables: Iterable[tuple[str, _Variable]], index: Any = None) -> Opened:
     import pandas as pd
 
     names, columns, labels, blanked = [], {}, {}, {}
@@ -110,7 +110,7 @@ def _assembled(origin: str, variables: Iterable[tuple[str, _Variable]], index: A
     if index is not None and len(index) == len(frame):
         frame.index = index
     note = f"{origin} declares codes for missing values. Cells that hold one: {sum(blanked.values()):,}, in "
-    return Source(frame, origin, labels, (f"{note}{listing(map(spell, blanked), 4)}.",) if blanked else ())
+    return Opened(frame, origin, labels, (f"{note}{listing(map(spell, blanked), 4)}.",) if blanked else ())
 
 
 @dataclass(frozen=True, eq=False)

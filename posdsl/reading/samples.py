@@ -17,9 +17,9 @@ from posdsl.reading.columns import Column, Floats, settle_marks, unsaved
 from posdsl.reading.grid import Grid
 from posdsl.reading.header import further_headers, has_header, is_one_short, refuse_far_row
 from posdsl.reading.options import Codes, Options
-from posdsl.reading.packages import Source
+from posdsl.reading.packages import Opened
 from posdsl.reading.places import ArrayPlaces, GridPlaces
-from posdsl.reading.table import Block, Table, named_table, unnamed_table
+from posdsl.reading.table import CellBlock, Table, named_table, unnamed_table
 from posdsl.reading.totals import judge_summary, names_summary
 from posdsl.reading.turned import turned_array, turned_grid
 
@@ -45,7 +45,7 @@ def read_table(source: Any, names: Sequence[str] | None = None, options: Options
     return replace(table, notes=opened.notes + table.notes)
 
 
-def _from_array(opened: Source, names: Sequence[str] | None, options: Options) -> Table:
+def _from_array(opened: Opened, names: Sequence[str] | None, options: Options) -> Table:
     source, origin = opened.content, opened.origin
     header = labels(source.columns) if is_pandas(source) and source.ndim == 2 else None
     if header is None:
@@ -117,12 +117,12 @@ def _further_note(origin: str, unit: str, first: int, last: int) -> str:
     return f"{origin}: {unit}s {first} to {last} describe the columns, and were skipped as part of the header."
 
 
-def _is_empty(block: Block, position: int) -> bool:
+def _is_empty(block: CellBlock, position: int) -> bool:
     column = block.columns.get(position)
     return block.is_textual(position) and not (column and column.words)
 
 
-def _named_columns(header: list[str], block: Block, origin: str) -> tuple[dict[int, str], tuple[str, ...]]:
+def _named_columns(header: list[str], block: CellBlock, origin: str) -> tuple[dict[int, str], tuple[str, ...]]:
     """The columns to keep, by position, and notes on those that go."""
     kept = {}
     notes: tuple[str, ...] = ()
@@ -142,7 +142,7 @@ def _named_columns(header: list[str], block: Block, origin: str) -> tuple[dict[i
     return kept, notes
 
 
-def _convert(grid: Grid, start: int, first: list[str], na: Codes) -> tuple[Block, tuple[str, ...]]:
+def _convert(grid: Grid, start: int, first: list[str], na: Codes) -> tuple[CellBlock, tuple[str, ...]]:
     """The rows from `start` on, each of which must be as wide as `first`."""
     width = len(first)
     columns = [Column(na) for _ in first]
@@ -165,7 +165,7 @@ def _convert(grid: Grid, start: int, first: list[str], na: Codes) -> tuple[Block
         values[end - len(piece) : end] = piece
         end -= len(piece)
     notes += settle_marks(columns, origin, grid.separator)
-    return Block(values, GridPlaces(grid.places, lines), dict(enumerate(columns)), na=na), grid.notes + notes
+    return CellBlock(values, GridPlaces(grid.places, lines), dict(enumerate(columns)), na=na), grid.notes + notes
 
 
 def _stretches(grid: Grid, start: int, first: list[str], lines: array[int]) -> Iterator[tuple[list[str], bool]]:

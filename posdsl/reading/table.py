@@ -19,7 +19,7 @@ Value = float | str
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class CellBlock:
     """Every cell of a source, with columns by position. `columns` describes those that were converted from text."""
 
     values: Floats
@@ -59,7 +59,7 @@ class Table:
     names: tuple[str, ...]
     named: bool
     notes: tuple[str, ...]
-    _block: Block = field(repr=False)
+    _block: CellBlock = field(repr=False)
     _positions: Mapping[str, int] = field(repr=False)
     _duplicates: Mapping[str, str] = field(default_factory=dict, repr=False)  # where each name comes again
     corner: str = ""
@@ -187,7 +187,7 @@ class Table:
 
 
 def named_table(
-    origin: str, block: Block, kept: Mapping[int, str], notes: tuple[str, ...], place: Callable[[int], str]
+    origin: str, block: CellBlock, kept: Mapping[int, str], notes: tuple[str, ...], place: Callable[[int], str]
 ) -> Table:
     """The table of the columns that are `kept`, by position. `place` says where the name of each is."""
     if not kept:
@@ -203,7 +203,12 @@ def named_table(
 
 
 def unnamed_table(
-    origin: str, block: Block, positions: Sequence[int], names: Sequence[str] | None, notes: tuple[str, ...], note: str
+    origin: str,
+    block: CellBlock,
+    positions: Sequence[int],
+    names: Sequence[str] | None,
+    notes: tuple[str, ...],
+    note: str,
 ) -> Table:
     """With `names` if they are as many as the columns, or else x1, x2, ... They complete the `note`, if any."""
     if names is None or not len(set(names)) == len(names) == len(positions):

@@ -25,9 +25,9 @@ from posdsl.reading.columns import Column, settle_marks
 from posdsl.reading.grid import Grid
 from posdsl.reading.header import Cells, has_header, is_one_short, refuse_far_row
 from posdsl.reading.options import Codes, Options
-from posdsl.reading.packages import Source
+from posdsl.reading.packages import Opened
 from posdsl.reading.places import ArrayPlaces, GridPlaces, TurnedPlaces
-from posdsl.reading.table import Block, Table, named_table, unnamed_table
+from posdsl.reading.table import CellBlock, Table, named_table, unnamed_table
 from posdsl.reading.totals import judge_summary, names_summary
 
 _HEAD = 100  # rows of a frame that decide which columns are observations
@@ -72,11 +72,11 @@ def turned_grid(grid: Grid, names: Sequence[str] | None, options: Options) -> Ta
         notes += (f"{origin} has no header: line {line} was read as a variable.",)
     notes = grid.notes + notes + settle_marks(columns, origin, grid.separator)
     place = GridPlaces(grid.places, lines)
-    block = Block(values.T, TurnedPlaces(place, kept), dict(enumerate(columns)), na=options.na)
+    block = CellBlock(values.T, TurnedPlaces(place, kept), dict(enumerate(columns)), na=options.na)
     return _table(origin, block, found if is_named else None, names, notes)
 
 
-def turned_array(opened: Source, names: Sequence[str] | None, options: Options) -> Table:
+def turned_array(opened: Opened, names: Sequence[str] | None, options: Options) -> Table:
     """The names are a frame's index; or its first column, where the index only counts and that column has names."""
     source, origin = opened.content, opened.origin
     if source.ndim != 2 or 0 in source.shape:
@@ -102,7 +102,7 @@ def turned_array(opened: Source, names: Sequence[str] | None, options: Options) 
 
 
 def _table(
-    origin: str, block: Block, found: list[str] | None, names: Sequence[str] | None, notes: tuple[str, ...]
+    origin: str, block: CellBlock, found: list[str] | None, names: Sequence[str] | None, notes: tuple[str, ...]
 ) -> Table:
     assert isinstance(block.place, TurnedPlaces)
     place = block.place.source

@@ -16,7 +16,7 @@ from posdsl.compiler.forms.spaces import Level, Space
 from posdsl.compiler.passes.snapping import tie_labels
 from posdsl.fit.fitting import Fit
 from posdsl.fit.selection import is_brief
-from posdsl.io.files import Files
+from posdsl.io.files import DiskFiles
 from posdsl.results.unknowns import unknown_keys
 from posdsl.runtime.interrupts import interruptible
 from posdsl.runtime.threads import one_thread
@@ -68,7 +68,12 @@ def _steps(fit: Fit) -> list[dict[str, Any]]:
 
 def _notes(fit: Fit) -> list[str]:
     files = fit.job.outline.program.files
-    notes = [*fit.job.dataset.notes, *(files.notes if isinstance(files, Files) else ()), *fit.plan.notes, *fit.notes]
+    notes = [
+        *fit.job.dataset.notes,
+        *(files.notes if isinstance(files, DiskFiles) else ()),
+        *fit.plan.notes,
+        *fit.notes,
+    ]
     notes += [note for estimate in fit.steps for note in estimate.notes]
     return list(dict.fromkeys([*notes, *fit.family.notes(fit.steps)]))
 

@@ -46,7 +46,7 @@ def find_ordering(step: Step, request: SearchRequest) -> tuple[Choices, str, dic
         )
         advice = "Use fewer variables than rows, or give the ordering: cis([a, b, c])."
         raise CertificateError(cause, request.span, advice)
-    search = _Search(graphs.to_correlation(sample.matrices[0]), epsilon)
+    search = _Backtracking(graphs.to_correlation(sample.matrices[0]), epsilon)
     if (order := search.run()) is None:
         raise _blocked(search, [spell(name) for name in sample.variables], request)
     how = "by backtracking" if search.dead_ends else "greedily"
@@ -54,7 +54,7 @@ def find_ordering(step: Step, request: SearchRequest) -> tuple[Choices, str, dic
     return Choices(order=order), note, {"exhaustive": False, "epsilon": epsilon}
 
 
-class _Search:
+class _Backtracking:
     """Depth first, and the variable whose smallest coefficient is largest first, so that the first try is greedy.
 
     `dead_ends` are sets of variables that have been shown to have no ordering. With an epsilon of zero one is enough,
@@ -102,7 +102,7 @@ class _Search:
         return (*left, *(variables[options[-1]] for variables, options in reversed(trail)))
 
 
-def _blocked(search: _Search, names: list[str], request: SearchRequest) -> PosdslError:
+def _blocked(search: _Backtracking, names: list[str], request: SearchRequest) -> PosdslError:
     """The error lists what stopped the greedy try."""
     epsilon, left = search.epsilon, next(iter(search.dead_ends))
     weakest, culprits = weakest_coefficients(search.precision(left))
