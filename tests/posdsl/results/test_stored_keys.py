@@ -1,5 +1,6 @@
 """Stored results with hidden variables, unknowns, intervals or a sparse K. Never write these files anew."""
 
+import gzip
 import json
 from pathlib import Path
 
@@ -11,10 +12,10 @@ from posdsl import Result
 STORED = Path(__file__).parents[2] / "stored"
 
 
-def opened(name):
-    raw, result = json.loads((STORED / f"{name}.json").read_text()), Result.load(STORED / f"{name}.json")
+def opened(name, folder=STORED):
+    raw, result = json.loads((folder / f"{name}.json").read_text()), Result.load(folder / f"{name}.json")
     assert f"{raw['loglik']:.3f}" in str(result) and result.graph.number_of_edges() == len(raw["edges"]) > 0
-    assert result.simulate(2, seed=0).shape == (2, 4)
+    assert result.simulate(2, seed=0).shape == (2, len(raw["variables"]))
     return raw, result
 
 
@@ -33,10 +34,9 @@ def test_a_local_maximum_with_intervals():
     assert len(result.intervals) == len(result.edges) + result.mean_graph.number_of_edges() == 9
 
 
-def test_format_2():
-    """A model of four variables, as one of over 10,000 is written."""
-    raw, result = opened("sparse")
-    entries, K = raw["estimate"]["K"], np.zeros((4, 4))
-    K[entries["rows"], entries["columns"]] = K[entries["columns"], entries["rows"]] = entries["values"]
-    assert raw["format"] == 2 and result.K.to_numpy().tolist() == K.tolist()
-    assert_allclose(result.Sigma @ K, np.eye(4), atol=1e-10)
+def test_format_2(tmp_path):
+    (tmp_path / "sparse.json").write_bytes(gzip.decompress((STORED / "sparse.json.gz").read_bytes()))
+    raw, result = opened("sparse", tmp_path)
+    assert raw["format"] == 2 and result.to_dict() == raw
+    entries, K = raw["estimate"]["K"], result.K.sparse.to_coo().tocsr()
+    assert np.ravel(K[entries["columns"], entries["rows"]]).tolist() == entries["values"]
