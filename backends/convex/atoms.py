@@ -101,6 +101,7 @@ FORMS: dict[type[atoms.Atom], Form] = {
     atoms.Abs: _conic(_pieces),
     atoms.Pos: _conic(_pieces),
     atoms.Max: _conic(_pieces),
+    atoms.MaxAbs: _conic(_pieces),
     atoms.Norm: _conic(_norm, _norm_expansion),
     atoms.SumSquares: Form(_each(lambda _, u: cp.sum_squares(u)), lambda _, U, z: [U == 0, z >= 0], _squares_expansion),
     atoms.SumLargest: _conic(_each(lambda atom, u: cp.sum_largest(u, atom.k))),

@@ -80,5 +80,5 @@ def seems_unattained(step: Step) -> bool:
 def falling_direction(terms: Terms) -> Array | None:
     """For any family: minimise the penalties along a direction of the unknowns that the likelihood does not see."""
     form = Formulation(terms, np.ones(len(terms.lower)), far=True)
-    program = cp.Problem(cp.Minimize(form.penalty), [*form.constraints, form.observed == 0, form.penalty >= -1])
+    program = cp.Problem(cp.Minimize(cp.maximum(form.penalty, -1)), [*form.constraints, form.observed == 0])
     return form.unknowns() if run(program, "SCS", 1e-9, max_iters=5_000) == "solved" and program.value < -0.5 else None

@@ -230,6 +230,7 @@ TABLE: dict[type[atoms.Atom], Callable[[Any], Row]] = {
     atoms.Abs: lambda atom: Row(Hinges(-1.0)),
     atoms.Pos: lambda atom: Row(Hinges(0.0)),
     atoms.Max: lambda atom: Row(Sorted(_LARGEST)),
+    atoms.MaxAbs: lambda atom: Row(Sorted(_LARGEST, of_sizes=True)),
     atoms.SumSquares: lambda atom: Row(Squares(), adds=True),
     atoms.Norm: lambda atom: Row(Length() if atom.p == 2 else PowerNorm(atom.p)),
     atoms.SumLargest: lambda atom: Row(Sorted(np.ones(atom.k))),

@@ -2,7 +2,7 @@
 
 from posdsl.compiler.atoms.base import Atom, Curvature, Monotonicity, Sign, Sublinear
 from posdsl.compiler.atoms.norms import Norm, SumSquares
-from posdsl.compiler.atoms.piecewise import Abs, Max, Pos
+from posdsl.compiler.atoms.piecewise import Abs, Max, MaxAbs, Pos
 from posdsl.compiler.atoms.sorted_sums import Slope, SumLargest
 from posdsl.compiler.atoms.spectral import LambdaMax, Nuclear, Semidefinite, Spectral
 
@@ -12,6 +12,7 @@ __all__ = [
     "Curvature",
     "LambdaMax",
     "Max",
+    "MaxAbs",
     "Monotonicity",
     "Norm",
     "Nuclear",

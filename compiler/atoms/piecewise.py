@@ -1,4 +1,4 @@
-"""The largest of a few linear pieces: abs and pos of one element, and the max of several."""
+"""The largest of a few linear pieces: abs and pos of one element, and the max of several or of their sizes."""
 
 from __future__ import annotations
 
@@ -54,6 +54,23 @@ class Max(Sublinear):
 
     def dual_point(self, Y: Array, t: Array) -> Array:
         return onto_simplex(Y, t)
+
+    def threshold(self, Y: Array) -> Array:
+        return np.abs(Y).sum(axis=1)
+
+
+class MaxAbs(Sublinear):
+    explanation = "max(|u|)"
+    sign = Sign.NONNEGATIVE
+    monotonicity = Monotonicity.IN_SIZE
+    pieces = (1, -1)
+    vanishes = "=="
+
+    def value(self, U: Array) -> Array:
+        return np.abs(U).max(axis=1)
+
+    def dual_point(self, Y: Array, t: Array) -> Array:
+        return np.sign(Y) * np.minimum(np.abs(Y), onto_simplex(np.abs(Y), t))
 
     def threshold(self, Y: Array) -> Array:
         return np.abs(Y).sum(axis=1)

@@ -59,11 +59,14 @@ class Slope(Sublinear):
 
     weights: tuple[float, ...]
 
-    explanation = "slope(u)"
     sign = Sign.NONNEGATIVE
     monotonicity = Monotonicity.IN_SIZE
     pieces = ()
     vanishes = "=="
+
+    @property
+    def explanation(self) -> str:
+        return f"sum_largest(|u|, {self.weights.count(1)})" if set(self.weights) == {0, 1} else "slope(u)"
 
     @cached_property
     def array(self) -> Array:

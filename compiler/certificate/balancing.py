@@ -3,7 +3,7 @@
 They are, where no inequality has a negative one, each y is in the domain of the conjugate of t f, and no force is
 left on an unknown. The first two are had by projection. The last is a linear system, whose least squares solution
 spoils them a little. A short retreat towards zero mends that where it leaves room: inside the ball of a norm, or
-inside a cone whose unknown is paid for. Otherwise the two repairs alternate.
+inside a cone whose unknown is paid for. Otherwise the two repairs alternate, after a retreat if some need one.
 """
 
 from __future__ import annotations
@@ -19,6 +19,8 @@ from posdsl.compiler.forms.general import General, Multipliers, row_sizes
 from posdsl.compiler.forms.packing import Array
 
 _MOST_RETREATS = 6
+_SHORT = 1e-7  # a longer retreat may widen the gap past any tolerance, so the alternation is tried too
+_RUNGS = (0.0, 1e2, 1e4, 1e6)  # the retreats from which it starts, over the imbalance
 _MOST_ROUNDS = 200  # of alternation, each of which projects every block
 _PATIENCE = 15  # rounds without halving the imbalance, after which the alternation gives up
 _IDLE = 1e-3  # how readily an inequality without a multiplier takes one, against one that has
@@ -97,10 +99,19 @@ class Equations:
         left = self.forces(self.general.pull(self._shaped(flat)), share) / self.sizes
         return flat - self.steps * self.solve(left)
 
-    def by_retreat(self) -> Balance:
-        """About the shortest retreat that works, by the secant method, since the gap grows with it."""
-        first = found = self._weighed(self._solved(1.0), 1.0)
-        retreat = 2 * first.imbalance
+    def balanced(self) -> Balance:
+        """With as short a retreat as can be found, since the gap grows with it."""
+        first = self._weighed(self._solved(1.0), 1.0)
+        found = self._by_retreat(first)
+        longest = 1 - found.share if found.holds else 1.0
+        for retreat in first.imbalance * np.array(_RUNGS) if longest > _SHORT else ():
+            if retreat < longest / 2 and (other := self.by_alternation(1 - retreat)).holds:
+                return other
+        return found
+
+    def _by_retreat(self, first: Balance) -> Balance:
+        """By the secant method."""
+        found, retreat = first, 2 * first.imbalance
         for _ in range(_MOST_RETREATS):
             if found.holds or found.share == 0:
                 break
@@ -111,11 +122,11 @@ class Equations:
             retreat *= 2 / gain
         return found
 
-    def by_alternation(self) -> Balance:
-        flat, extrapolate = self._solved(1.0), Extrapolation()
+    def by_alternation(self, share: float = 1.0) -> Balance:
+        flat, extrapolate = self._solved(share), Extrapolation()
         best, mark, marked = None, np.inf, 0
         for count in range(_MOST_ROUNDS):
-            found = self._weighed(flat, 1.0)
+            found = self._weighed(flat, share)
             best = found if best is None or found.holds or found.imbalance < best.imbalance else best
             if found.imbalance < mark / 2:
                 mark, marked = found.imbalance, count

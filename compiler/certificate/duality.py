@@ -93,8 +93,7 @@ def minorant(
             else _on_unknowns(general, support_at(pull, share), pull)
         )
 
-    equations = _equations(general, start, general.in_unknowns, left, sizes, forces)
-    if not (found := equations.by_retreat()).holds and not (found := equations.by_alternation()).holds:
+    if not (found := _equations(general, start, general.in_unknowns, left, sizes, forces).balanced()).holds:
         return None
     if general.hidden is None:
         return _plane(general, support(terms, x, gradient + found.pull[: general.size], sizes, forces), found)

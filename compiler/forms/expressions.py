@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.compiler.atoms import Atom, Monotonicity, Sign
+from posdsl.compiler.atoms.compositions import composed
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.limits import MOST_COEFFICIENTS, MOST_DEPTH
 from posdsl.grammar.diagnostics import SpecError
@@ -266,7 +267,8 @@ def apply(atom: Atom, argument: Expr, shape: tuple[int, ...]) -> Expr:
         return Expr(shape, _NONE, _NONE, np.empty(0), np.empty(0), argument.side)
     if not argument.side:
         return constant(atom.value(argument.const.reshape(-1, outputs).T).reshape(shape))
-    argument = _as_argument(atom, argument) if argument.atoms else argument
+    if argument.atoms:
+        atom, argument = _flattened(atom, _as_argument(atom, argument), outputs)
     depth = 1 + max((use.depth for use in argument.atoms), default=0)
     if depth > MOST_DEPTH:
         cause = f"functions are nested more than {MOST_DEPTH} deep, which is the limit"
@@ -294,6 +296,20 @@ def _as_argument(atom: Atom, argument: Expr) -> Expr:
         )
         raise SpecError("the DCP rules cannot show that this is convex or concave", advice=advice)
     return argument
+
+
+def _flattened(atom: Atom, argument: Expr, outputs: int) -> tuple[Atom, Expr]:
+    """Where each element is a multiple of one output of an inner atom, the two atoms may be one."""
+    inner = sorted(argument.atoms, key=lambda use: use.start)
+    is_plain = all(use.atom == inner[0].atom and use.width == use.depth == 1 for use in inner)
+    if not is_plain or argument.const.any() or (argument.cols < ATOM).any():
+        return atom, argument
+    whole = composed(atom, inner[0].atom, argument.size // outputs)
+    if not whole or not np.array_equal(argument.rows, np.arange(argument.size)):
+        return atom, argument
+    which = np.searchsorted([use.start for use in inner], argument.cols, side="right") - 1
+    picks = np.cumsum([0, *(use.outputs for use in inner)])[which] + argument.cols % ATOM
+    return whole, scale(take(stack([use.argument for use in inner]), picks), argument.vals)
 
 
 def atoms_under(*exprs: Expr) -> list[Applied]:

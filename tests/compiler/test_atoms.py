@@ -16,6 +16,7 @@ CASES = [
     (atoms.Abs(), 1, lambda u: abs(u[0])),
     (atoms.Pos(), 1, lambda u: max(u[0], 0)),
     (atoms.Max(), 4, max),
+    (atoms.MaxAbs(), 4, lambda u: max(abs(u))),
     (atoms.Norm(), 4, np.linalg.norm),
     (atoms.Norm(1.5), 4, lambda u: np.linalg.norm(u, 1.5)),
     (atoms.Norm(4.0), 4, lambda u: np.linalg.norm(u, 4)),

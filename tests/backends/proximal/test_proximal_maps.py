@@ -12,6 +12,7 @@ ATOMS = [
     (atoms.Abs(), 1),
     (atoms.Pos(), 1),
     (atoms.Max(), 5),
+    (atoms.MaxAbs(), 5),
     (atoms.SumSquares(), 1),
     (atoms.Norm(), 5),
     (atoms.Norm(1.3), 5),
