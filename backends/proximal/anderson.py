@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 from posdsl.compiler.forms.packing import Array
 
 _LONG = 4_000  # entries. The history of a longer vector is kept in single precision, which halves the traffic
+_FURTHEST = 1e3  # about the most moves that one leap may stand for. A residual that stays the same would allow any
 
 
 class Anderson:
@@ -27,8 +28,8 @@ class Anderson:
         """The map has changed a little, so the next move says nothing of it."""
         self.last = None
 
-    def next(self, image: Array, residual: Array) -> Array:
-        """The point to try next. Both arrays are kept, and must not be written to."""
+    def next(self, image: Array, residual: Array, length: float) -> Array:
+        """The point to try next. `length` is that of the residual. Both arrays are kept, and must not be written to."""
         last, self.last = self.last, (image, residual)
         memory, precision = len(self.gram), self.images.dtype
         if last is not None:
@@ -41,7 +42,9 @@ class Anderson:
         if last is not None:
             self.gram[slot, :used] = self.gram[:used, slot] = history @ history[slot]
         overlaps, gram = history @ residual.astype(precision, copy=False), self.gram[:used, :used]
-        _, weights, failed = lapack.dposv(gram + np.diag(self.ridge * gram.diagonal()), overlaps)
+        _, weights, failed = lapack.dposv(
+            gram + np.diag(self.ridge * gram.diagonal() + (length / _FURTHEST) ** 2), overlaps
+        )
         if failed:
             self.forget()
             return image

@@ -136,7 +136,7 @@ class _Layout:
 
 
 @lru_cache(maxsize=4)
-def _layout(width: int) -> _Layout:
+def layout_of(width: int) -> _Layout:
     order = math.isqrt(2 * width)
     i, j = np.triu_indices(order)
     return _Layout(order, packing.unpack(np.arange(width), order), i * order + j, np.where(i == j, 1.0, math.sqrt(2)))
@@ -150,19 +150,19 @@ class Eigenvalues(Frame):
         return _Spectrum(A)
 
     def folding(self, width: int) -> sparse.csr_array:
-        layout = _layout(packing.packed_size(math.isqrt(width)))
+        layout = layout_of(packing.packed_size(math.isqrt(width)))
         places = layout.places.ravel()
         return sparse.csr_array((1 / self.multiplicity(len(layout.roots))[places], (places, np.arange(width))))
 
     def multiplicity(self, width: int) -> Array:
-        return np.rint(_layout(width).roots ** 2)
+        return np.rint(layout_of(width).roots ** 2)
 
     def units(self, sizes: Array, degree: int) -> Array:
         """A cone or a determinant lets each variable have its own."""
         common = super().units(sizes, degree)
         if degree:
             return common
-        on_diagonal = _layout(sizes.shape[1]).places.diagonal()
+        on_diagonal = layout_of(sizes.shape[1]).places.diagonal()
         return np.array(
             [packing.pack_outer(np.sqrt(row)) for row in np.where(sizes > 0, sizes, common)[:, on_diagonal]]
         )
@@ -170,7 +170,7 @@ class Eigenvalues(Frame):
 
 class _Spectrum(View):
     def __init__(self, A: Array) -> None:
-        self.layout = _layout(A.shape[1])
+        self.layout = layout_of(A.shape[1])
         self.values, self.vectors = np.linalg.eigh(self.layout.unpack(A))
 
     def lift(self, P: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,8 @@ from scipy import sparse
 from posdsl.backends.gaussian.classes import ClassObjective
 from posdsl.backends.proximal import solver
 from posdsl.backends.proximal.program import Determinants, Smooth
+from posdsl.compiler.families.gaussian.existence import data_sizes, diagnose_gaussian
+from posdsl.compiler.families.gaussian.proofs import refute_constraints
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
@@ -21,7 +24,13 @@ def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Can
     determinants = Determinants(identity, np.zeros(space.size), np.array(space.shares), problem.deviations)
     diagonal = problem.diagonal_start()[problem.classes.labels]
     smooth = Smooth(space.weights * problem.data, space.weights, _sizes, diagonal, determinants)
-    return solver.solve(smooth, problem.classes, step.terms.general, tolerance, start)
+    return solver.solve(smooth, problem.classes, step.terms.general, tolerance, start, partial(_refute, step))
+
+
+def _refute(step: Step, guess: Candidate, y: Array) -> None:
+    """y is -share inv(X), with each pair counted twice."""
+    diagnose_gaussian(step, guess)
+    refute_constraints(step, guess, -y / step.space.weights, data_sizes(step))
 
 
 def _sizes(deviations: Array) -> Array:

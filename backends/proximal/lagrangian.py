@@ -6,6 +6,7 @@ In rows scaled by the root of the metric, and with s = M w + c + y, the augmente
 
 where p is the proximal point of s. It is convex, its gradient has M'(s - p), and its Hessian has M'(I - J)M, for the
 Jacobians J of the maps. At its minimum y becomes s - p, and the metric grows on the rows that are slow to close.
+The determinants leave that scheme for a `Barrier` as soon as w is well inside their domain.
 """
 
 from __future__ import annotations
@@ -18,18 +19,20 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.backends.proximal import linear
+from posdsl.backends.proximal.barrier import Barrier
 from posdsl.backends.proximal.pieces import Image
 from posdsl.backends.proximal.program import Program
 from posdsl.backends.proximal.scales import Scales, State
 from posdsl.compiler.forms.packing import Array
 
-T = lambda k, v: float(os.environ.get(k, v))
 MOST_DIRECT = 700  # variables, up to which the Hessian is formed and factored
 _FIRST_GROWTH, _GROWTH = 10.0, 4.0  # of a root. More closes the rows sooner, and makes each minimisation harder
 _MOST_GROWTH = 1e7  # in all. A row that is still open then cannot be closed
+_LEAST_GROWTH = 0.3  # to which it falls back while the minimisations do not finish
 _ENOUGH = 0.05  # the factor by which a round should shrink the residual of a row
 _INNER = 0.1  # the gradient, over the residual of the rows, at which a round ends
 _DAMPING = 1e-11  # of the Hessian, in natural units, for the directions in which unknowns are not determined
+_MOST_DAMPING = 1e-4  # to which short steps raise it
 _MOST_ROUNDS, _MOST_INNER, _MOST_STEPS = 60, 30, 300
 _IDLE_ROUNDS = 8  # without halving the error
 _MOST_CONJUGATE = 300
@@ -38,32 +41,47 @@ _MOST_CONJUGATE = 300
 @dataclass(frozen=True, eq=False)
 class _Point:
     w: Array
-    images: list[Image]
+    images: tuple[Image, ...]
     p: Array
     y: Array  # the next one, scaled
     gradient: Array
 
 
 class _Lagrangian:
-    def __init__(self, program: Program, scales: Scales, roots: Array, y: Array) -> None:
+    def __init__(self, program: Program, scales: Scales, roots: Array, state: State) -> None:
         self.program, self.scales, self.roots = program, scales, roots
         self.pieces = [part.piece.scaled(roots[at]) for part, at in zip(program.parts, program.slices, strict=True)]
-        self.M, self.y = linear.scale_rows(program.matrix, roots), y / roots
+        self.M, self.y = linear.scale_rows(program.matrix, roots), state.y / roots
+        self.barrier, self.damped = None, scales.curvatures
+        if (logs := program.smooth.determinants) and state.error < 1:
+            barrier, at = Barrier(logs.shares, len(logs.const)), program.slices[1]
+            if barrier.contains(((program.matrix @ state.w + program.const - state.images / 2) * roots)[at]):
+                self.barrier, self.y[at] = barrier, 0.0
+                self.damped = scales.curvatures * np.where(np.arange(program.count) < len(program.free), 1e-6, 1.0)
         self.Mt, self.c = self.M.T, program.const * roots + self.y
         self.products = 0
 
+    def _image(self, index: int, s: Array) -> tuple[Image, Array]:
+        if self.barrier and index == 1:
+            return self.barrier.at(s)
+        image = self.pieces[index].prox(s)
+        return image, s - image.point
+
     def at(self, w: Array) -> _Point:
         program, s = self.program, self.M @ w + self.c
-        images = [piece.prox(s[at]) for piece, at in zip(self.pieces, program.slices, strict=True)]
-        p = np.concatenate([image.point for image in images])
-        gradient = program.linear + self.Mt @ (s - p)
+        images, ys = zip(*(self._image(index, s[at]) for index, at in enumerate(program.slices)), strict=True)
+        p, y = np.concatenate([image.point for image in images]), np.concatenate(ys)
+        gradient = program.linear + self.Mt @ y
         if len(program.offsets):
             gradient += program.squares.T @ (program.squares @ w + program.offsets)
-        return _Point(w, images, p, s - p, gradient)
+        return _Point(w, images, p, y, gradient)
 
     def openings(self, point: _Point) -> Array:
         """The residual of each row, over its natural size."""
-        return np.abs(point.y - self.y) / (self.roots * self.scales.row_sizes)
+        openings = np.abs(point.y - self.y) / (self.roots * self.scales.row_sizes)
+        if self.barrier:
+            openings[self.program.slices[1]] = 0.0
+        return openings
 
     def imbalance(self, point: _Point) -> float:
         return float(np.abs(point.gradient / self.scales.forces).max(initial=0.0))
@@ -86,7 +104,7 @@ class _Lagrangian:
         others = [
             *(each.signs for each in stiffnesses),
             np.ones(len(program.offsets)),
-            damping * self.scales.curvatures,
+            damping * self.damped,
         ]
         weights = np.concatenate([*(each.diagonal for each in stiffnesses), *others])
         turning = [
@@ -113,13 +131,13 @@ class _Lagrangian:
 
         typical = weights.copy()
         for each, _, at in turning:
-            typical[at][: each.shape[0] * each.shape[1]] = max(1 - each.turning.mean, 1e-12)
+            typical[at][: each.shape[0] * each.shape[1]] = max(each.diagonal[0] - each.turning.mean, 1e-12)
         used = typical != 0
         conditioner = linear.solver(rows[used], typical[used])
         return -linear.conjugate_gradients(product, conditioner, point.gradient, 0.03, _MOST_CONJUGATE)[0]
 
     def search(self, point: _Point, direction: Array) -> tuple[_Point, float]:
-        """A point on the line where the slope has shrunk. Slopes keep their digits near the minimum, as values do not."""
+        """A point on the line where the slope has shrunk. Near the minimum, values would lose their digits."""
         first = float(point.gradient @ direction)
         low, high, length = (0.0, first), (1.0, np.inf), 1.0
         best = point
@@ -147,7 +165,7 @@ def finish(
     growth, steps = np.full(ends[-1], first), 0
     before, best, idle, damping = np.full(ends[-1], np.inf), np.inf, 0, 1e-6
     for _ in range(_MOST_ROUNDS):
-        lagrangian = _Lagrangian(program, scales, scales.roots * np.sqrt(step) * growth[uses], state.y)
+        lagrangian = _Lagrangian(program, scales, scales.roots * np.sqrt(step) * growth[uses], state)
         point, least, stuck = lagrangian.at(state.w), np.inf, 0
         for inner in range(_MOST_INNER + 1):
             openings, imbalance = lagrangian.openings(point), lagrangian.imbalance(point)
@@ -156,14 +174,14 @@ def finish(
                 break
             point, length = lagrangian.search(point, lagrangian.direction(point, damping))
             damping = (
-                max(damping / 10, _DAMPING) if length == 1 else min(damping * 3 / max(length, 1e-3), T("DAMP", 1e-4))
+                max(damping / 10, _DAMPING) if length == 1 else min(damping * 3 / max(length, 1e-3), _MOST_DAMPING)
             )
             stuck = stuck + 1 if (length == 1 and least / 2 < imbalance < 1e-6) or not length else 0
             least, steps = min(least, imbalance), steps + 1
         error = max(opening, imbalance)
         if os.environ.get("DBG"):
             print(
-                f"  round inner {inner} open {opening:.1e} imb {imbalance:.1e} growth {growth.max():.0e} cg {lagrangian.products}"
+                f"  round inner {inner} open {opening:.1e} imb {imbalance:.1e} growth {growth.max():.0e} cg {lagrangian.products} y {np.abs(point.y * lagrangian.roots / scales.roots).max():.0e} bar {bool(lagrangian.barrier)}"
             )
         if not np.isfinite(error):
             return
@@ -175,7 +193,7 @@ def finish(
         now = np.zeros(len(before))
         np.maximum.at(now, uses, openings)
         if inner == _MOST_INNER:
-            growth = np.maximum(growth / _GROWTH, np.minimum(growth, T("LEAST", 0.3)))
+            growth = np.maximum(growth / _GROWTH, np.minimum(growth, _LEAST_GROWTH))
         else:
             is_slow = (now > _ENOUGH * before) & (now > max(imbalance, 1e-3 * opening, goal))
             growth = np.minimum(growth * np.where(is_slow, _GROWTH if inner < 10 else _GROWTH**0.5, 1.0), _MOST_GROWTH)

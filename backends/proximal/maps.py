@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -215,7 +215,7 @@ class Row:
     """An atom is `map` of what `frame` sees in its argument. If it `adds` over elements, each has its own units."""
 
     map: Map
-    frame: Frame = Elements()
+    frame: Frame = field(default_factory=Elements)
     adds: bool = False
 
     @property

@@ -18,9 +18,7 @@ from posdsl.backends.proximal.maps import Row
 from posdsl.backends.proximal.roots import falling_root
 from posdsl.compiler.forms.packing import Array
 
-_ALIKE = (
-    4.0  # the elements of an atom share one unit, which makes its map cheaper, if their sizes are within this factor
-)
+_ALIKE = 4.0  # the elements of an atom share one unit, which makes its map cheaper, within this factor in size
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,13 +64,12 @@ class Stiffness:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """A proximal point. The rest is computed on request: the piece's value there, and its stiffness.
+    """A proximal point. Its stiffness is computed on request.
 
     `prices` are the multipliers of its limits, and `spectrum` is the point as the frame sees it.
     """
 
     point: Array
-    value: Callable[[], float]
     stiffness: Callable[[], Stiffness]
     prices: Array = field(default_factory=lambda: np.empty(0))
     spectrum: Array = field(default_factory=lambda: np.empty(0))
@@ -144,7 +141,6 @@ class Box(Piece):
         image = self.nearest(point)
         return Image(
             image,
-            lambda: float(np.maximum(self.lower * image, self.upper * image).sum()),
             lambda: Stiffness(self.held(image) * 1.0, sparse.csr_array((0, self.size)), np.empty(0)),
         )
 
@@ -200,10 +196,7 @@ class Uses(Piece):
     def prox(self, point: Array) -> Image:
         view = self.row.frame.view(point.reshape(-1, self.width))
         P, jacobian = self.row.map.prox(view.values, self.costs)
-        return Image(view.lift(P).ravel(), lambda: self._paid(P), lambda: self._bare(view, P, jacobian), spectrum=P)
-
-    def _paid(self, P: Array) -> float:
-        return float(self.costs @ self.row.map.value(P))
+        return Image(view.lift(P).ravel(), lambda: self._bare(view, P, jacobian), spectrum=P)
 
     def _bare(self, view: View, P: Array, jacobian: Jacobian) -> Stiffness:
         """At fixed weights."""
@@ -287,4 +280,4 @@ class Limited(Uses):
             return replace(bare, rows=sparse.vstack([bare.rows, rows], format="csr"), signs=signs)
 
         image = np.concatenate([view.lift(P).ravel(), limits + prices]) if give else view.lift(P).ravel()
-        return Image(image, lambda: self._paid(P), stiffness, prices * self.factors, P)
+        return Image(image, stiffness, prices * self.factors, P)

@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -100,7 +101,7 @@ class Program:
         self.matrix.eliminate_zeros()
         self.const = np.concatenate([part.const for part in self.parts])
         ends = np.cumsum([0, *(part.piece.size for part in self.parts)])
-        self.slices = [slice(int(a), int(b)) for a, b in zip(ends, ends[1:], strict=False)]
+        self.slices = [slice(int(a), int(b)) for a, b in pairwise(ends)]
 
     def _choose_variables(self) -> None:
         """The general form's v is lift w + base, but for the auxiliaries that go."""

@@ -13,9 +13,11 @@ from posdsl.compiler.forms.packing import Array
 
 _WEAK = 1e-2  # the root of the rows that only keep systems regular. More would hold their variables back
 _FIRM = 10.0  # that of equations, which gain from being nearly exact in every pass
+_OFFSET = 0.3  # an argument is at least this share of its constant, or its multiplier would be lost to rounding
 _ALIKE = 0.8  # in the logarithm of a deviation
 _OUTLIERS = 0.03  # the share of eigenvalues that count by half, since Anderson's method deals with a few
 _SLIGHT = 0.1  # of the force of the smooth part
+_COLLINEAR = 30.0  # the inflation of a variance past which it counts by its root, since it holds along few directions
 _DRIFT, _MOST_DRIFT = 2.0, 1e3  # the factor in a deviation that is worth new scales, and the most at once
 
 
@@ -51,8 +53,13 @@ class Scales:
         self.curvatures = program.lift.T @ (weights / natural**2)
         self.sizes = self.forces / self.curvatures
         if len(general.unknowns):
-            self.curvatures *= program.lift.T @ _looseness(general, natural, weights) / program.lift.sum(axis=0)
+            shares = _looseness(general, natural, weights, deviations.shape[-1])
+            self.curvatures *= program.lift.T @ shares / program.lift.sum(axis=0)
         lengths = np.sqrt(program.squared_matrix @ (1 / self.curvatures))
+        for part, at in zip(program.parts, program.slices, strict=True):
+            if part.block is not None:
+                own = lengths[at][: len(part.elements)]
+                np.maximum(own, _OFFSET * np.abs(part.const[: len(own)]) * (own > 0), out=own)
         self.roots = np.concatenate(
             [part.piece.roots(lengths[at]) for part, at in zip(program.parts, program.slices, strict=True)]
         )
@@ -78,8 +85,11 @@ class Scales:
         """These, unless the deviations have moved far. The multiplier of -share log det X is -share inv(X)."""
         if not (logs := self.program.smooth.determinants):
             return self
-        own = state.y[self.program.slices[1]].reshape(len(logs.shares), -1)
-        variances = -own[:, packing.diagonal_positions(self.deviations.shape[1])] / logs.shares[:, None]
+        at, on_diagonal = self.program.slices[1], packing.diagonal_positions(self.deviations.shape[1])
+        rows = state.y, state.images, self.program.matrix @ state.w + self.program.const
+        y, x, wanted = (values[at].reshape(len(logs.shares), -1)[:, on_diagonal] for values in rows)
+        variances = -y / logs.shares[:, None]
+        variances /= np.sqrt(np.maximum(variances * np.maximum(x, wanted) / _COLLINEAR, 1.0))
         ratios = np.sqrt(np.where(variances > 0, variances / self.deviations**2, 1.0))
         if ratios.min() > 1 / _DRIFT and ratios.max() < _DRIFT:
             return self
@@ -92,14 +102,24 @@ def balanced_step(eigenvalues: Array) -> float:
     return float(1 / (np.sqrt(np.sqrt(least * low) * most) * usual))
 
 
-def _looseness(general: General, natural: Array, weights: Array) -> Array:
-    """The share of the usual curvature for each entry of v. An unknown that only slight penalties move gets little."""
+def _looseness(general: General, natural: Array, weights: Array, d: int) -> Array:
+    """The share of the usual curvature for each entry of v. An unknown that only slight penalties move gets little.
+
+    So do the coordinates beside a cheap hidden part, since the two can move together.
+    """
     paid = np.abs(general.cost) * natural
     for block in general.blocks:
         slopes = np.repeat(paid[block.outputs], block.width) / block.units(natural).ravel()
         paid += abs(block.matrix).T @ slopes * natural
     shares = np.where(paid > 0, np.clip(paid / (_SLIGHT * weights), 1e-12, 1.0), 1.0)
     shares[: general.size] = 1.0
+    if general.hidden is not None:
+        on_diagonal = shares[general.size + general.hidden].reshape(-1, packing.packed_size(d))[
+            :, packing.diagonal_positions(d)
+        ]
+        shares[: general.size] = shares[general.size + general.hidden] = packing.by_block(
+            packing.pack_outer, np.sqrt(on_diagonal)
+        )
     return shares
 
 

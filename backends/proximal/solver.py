@@ -8,7 +8,8 @@ A family supplies only a `Smooth`.
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +40,8 @@ _MOST_PASSES = 3_000
 _MARGIN = 0.04  # the error, over the tolerance, at which to answer first. The certificate sees several times as much
 _RETRY = 6.0  # the fall in the error between answers
 _ROUNDING = 1e-13  # an error that no more work would reduce
+_FAR = 1e-4  # an error above which a state is no guide to the optimum
+_RUNAWAY = 1e4  # the growth in the variables or the multipliers at which to look for a witness, and to look again
 _ESCAPE = 1e-7  # the fall in a deviation at which the iteration is taken to be on its way to infinity
 
 
@@ -53,17 +56,31 @@ class _Memory:
 
 
 def solve(
-    smooth: Smooth, classes: Classes, general: General | None, tolerance: float, start: Candidate | None
+    smooth: Smooth,
+    classes: Classes,
+    general: General | None,
+    tolerance: float,
+    start: Candidate | None,
+    refute: Callable[[Candidate, Array], None] | None = None,
 ) -> Iterator[Candidate]:
-    """Ever more accurate answers. The last one may be far from any optimum, with a drift that shows why."""
+    """Ever more accurate answers. The last one may be far from any optimum, with a drift that shows why.
+
+    Where no estimate exists, the variables or the multipliers run away along a witness of that. `refute` is then
+    given the state and the multipliers of the determinants, and raises if it can check one.
+    """
     run, answered = _Run(Program(smooth, classes, general), start, _MARGIN * tolerance), None
+    suspect = _RUNAWAY
     for state in run.states():
+        if refute and state.error > _FAR and (extent := run.extent(state)) > suspect:
+            with suppress(np.linalg.LinAlgError):
+                refute(run.candidate(state), state.y[run.program.slices[1]])
+            suspect = extent * _RUNAWAY
         if state.error <= run.goal:
             yield run.candidate(answered := state)
             run.goal = state.error / _RETRY
             if state.error < _ROUNDING:
                 return
-    last = run.best if run.best.error < 1e-4 else run.state
+    last = run.best if run.best.error < _FAR else run.state
     if last is not answered:
         yield run.candidate(last)
 
@@ -83,10 +100,11 @@ class _Run:
         self.state = self.best = State(memory.state.w, memory.state.images, memory.state.y, memory.state.held, [])
         self.step, self.firmness, self.earlier = memory.step, memory.firmness, memory.state.w
         self.scales = Scales(program, memory.deviations, alike=isinstance(self.fold, Chains))
+        self.first_sizes = self.scales.sizes
 
     def _fits(self, memory: _Memory) -> bool:
         state, program = memory.state, self.program
-        return state.error < 1e-4 and (len(state.w), len(state.y)) == (program.count, len(program.const))
+        return state.error < _FAR and (len(state.w), len(state.y)) == (program.count, len(program.const))
 
     def _fresh(self, start: Candidate | None) -> _Memory:
         """The multiplier of -share log det X is -share inv(X), of which the diagonal is guessed."""
@@ -107,6 +125,10 @@ class _Run:
         drift = (program.lift @ (state.w - self.earlier))[: len(x)]
         return Candidate(x, self.iterations, multipliers, state=memory, drift=drift, unknowns=unknowns)
 
+    def extent(self, state: State) -> float:
+        """The largest variable over its natural size at the start, or multiplier over its present one."""
+        return float(np.abs(np.append(state.w / self.first_sizes, state.y / self.scales.roots)).max(initial=0.0))
+
     def _reach(self, state: State) -> State:
         self.earlier, self.state = self.state.w, state
         self.best = state if state.error <= self.best.error else self.best
@@ -119,8 +141,10 @@ class _Run:
     def states(self) -> Iterator[State]:
         yield from self._split()
         passes = self.iterations
-        for state, self.scales, steps in lagrangian.finish(self.program, self.scales, self.step, self.state, self.goal):
-            self.iterations = passes + steps
+        if self.state.error > _FAR:
+            yield self.state
+        for state, scales, steps in lagrangian.finish(self.program, self.scales, self.step, self.state, self.goal):
+            self.scales, self.iterations = scales, passes + steps
             yield self._reach(state)
             if self._has_escaped():
                 return

@@ -27,6 +27,7 @@ from posdsl.compiler.forms.packing import Array
 _MEMORY = 15  # moves that Anderson's method combines. Each costs two vectors
 _RELAXATION = 1.7  # 1 is the plain method and 2 the limit of convergence; between them it saves passes
 _HARM = 1.5  # the growth of the residual at which an extrapolation is undone. Less would undo useful ones
+_MOST_HARM = 5.0  # the same over many passes
 _FURTHEST = 1e4  # the distance, over that error, at which a tangent is renewed in any case, since it sees no kinks
 _TRUST = 0.4  # the error of a tangent, over the residual, at which it is renewed. Less costs decompositions
 _LEAST_TANGENT = 400  # rows, below which a decomposition costs no more than its tangent
@@ -87,7 +88,7 @@ class Splitting:
             self.second, self.fold = self.kept, None
         self.pull = -program.linear - program.squares.T @ program.offsets - self.Mt @ self.c
         self.inverse_sizes = 1 / (self.root * scales.row_sizes[self.rows])
-        self.anderson, self.length = Anderson(len(self.root), _MEMORY), np.inf
+        self.anderson, self.length, self.least = Anderson(len(self.root), _MEMORY), np.inf, np.inf
 
     def _lay_out(self, lone: Array, fold: Fold | None) -> None:
         program, is_used = self.program, np.ones(len(self.roots), dtype=bool)
@@ -139,12 +140,14 @@ class Splitting:
         residual += self.c
         residual -= self.p
         length = float(np.sqrt(residual @ residual))
-        if length > _HARM * (self.length + 2 * jump):
+        self.least += 2 * jump
+        if self.length < np.inf and length > min(_HARM * (self.length + 2 * jump), _MOST_HARM * self.least):
             self.point, self.length = self.safe, np.inf
             self.anderson.forget()
             return
+        self.least = min(self.least, length) if self.length < np.inf else length
         self.safe, self.length, self.allowed = self.s + _RELAXATION * residual, length, _TRUST * length
-        self.point = self.anderson.next(self.safe, residual)
+        self.point = self.anderson.next(self.safe, residual, length)
 
     def error(self) -> float:
         """The largest residual of the last pass, in a row or in the gradient, over its natural size."""

@@ -60,7 +60,7 @@ class _Quadratics(Piece):
 
     def prox(self, point: Array) -> Image:
         image = self._times(self._inverse, (point - self.linear)[:, None])[:, 0]
-        return Image(image, lambda: float(image @ (self.linear + point - image) / 2), self._stiffness)
+        return Image(image, self._stiffness)
 
     def _stiffness(self) -> Stiffness:
         def apply(changes: Array) -> Array:

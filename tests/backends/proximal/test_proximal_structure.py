@@ -54,7 +54,8 @@ def test_what_cvxpy_finds_near_zero_is_exactly_zero(lines, data, read):
 
 
 def test_a_whole_period_is_tied_to_the_next():
-    data = PERIODS.assign(x0=PERIODS.x0 + 3 * PERIODS.x1 * (PERIODS.period == "c"))
+    data = PERIODS.copy()
+    data.loc[data.period == "c", "x0":"x5"] *= -1
     K = fitted('groups "period"\ntime_varying(0.05, 0.45, p = 2)', data).K
     assert K["a"].equals(K["b"]) and not K["b"].equals(K["c"])
 
