@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from posdsl.backends.convex.catalogue import cvxpy
+from posdsl.backends.pseudo.squares import are_squares
 from posdsl.compiler.families.pseudo.space import field_space
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.passes.routing import BuiltIn, Refusal, first_feature, too_many
@@ -15,7 +16,12 @@ def _too_large(step: Step, most: int) -> Refusal | None:
     return too_many(len(widths) * int(widths.max()) ** 2, "second derivatives", most)
 
 
-_NEWTON = BuiltIn("newton", "pseudo", "pseudo.newton", lambda step: first_feature(step, "bounds", "ties", "fused"))
+def _newton(step: Step) -> Refusal | None:
+    general = step.terms.general
+    return None if general and are_squares(general) else first_feature(step, "bounds", "ties", "fused")
+
+
+_NEWTON = BuiltIn("newton", "pseudo", "pseudo.newton", _newton)
 _PROXIMAL = BuiltIn("proximal", "pseudo", "pseudo.general", lambda step: _too_large(step, _MOST_PROXIMAL))
 _CVXPY = cvxpy("pseudo", "pseudo.conic", lambda step: _too_large(step, _MOST_CVXPY))
 

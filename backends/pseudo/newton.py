@@ -1,4 +1,4 @@
-"""Newton's method under zeros, signs, slopes, bounds, ties and fused pairs.
+"""Newton's method under zeros, signs, slopes, bounds, ties, fused pairs and paid squares.
 
 Each model is minimised on a working set: the classes that are off their kinks, and those that most want to leave.
 On a sparse graph the nodes' Hessians are then small, and a product with them costs far less than a pass over the rows.
@@ -15,6 +15,7 @@ from posdsl.backends.gaussian.prox import Prox
 from posdsl.backends.pseudo.curvature import Curvature
 from posdsl.backends.pseudo.descent import descend
 from posdsl.backends.pseudo.faces import minimise
+from posdsl.backends.pseudo.squares import Squares
 from posdsl.compiler.families.pseudo.conditionals import Loss
 from posdsl.compiler.families.pseudo.space import field_space
 from posdsl.compiler.forms.packing import Array
@@ -33,15 +34,17 @@ def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Can
 
 
 class _Model:
-    """The Hessian in the classes of a working set."""
+    """The Hessian in the classes of a working set. The squares add root'root, where `root` reads all the classes."""
 
-    def __init__(self, curvature: Curvature, classes: Classes, working: Array) -> None:
+    def __init__(self, curvature: Curvature, classes: Classes, working: Array, root: sparse.csr_array) -> None:
         self.curvature, self.working, self.members = curvature, working, np.flatnonzero(working)
         places = np.where(working, working.cumsum() - 1, -1)
         labels = np.append(places[classes.labels], -1)[curvature.loss.space.slots]
         self.is_read = labels >= 0
         self.labels = labels[self.is_read]
-        self.diagonal = self.total(curvature.diagonal[self.is_read])
+        self.root = root[:, self.members]
+        self.root = self.root[np.flatnonzero(np.diff(self.root.indptr))]
+        self.diagonal = self.total(curvature.diagonal[self.is_read]) + self.root.power(2).sum(axis=0)
         fused = working[classes.fused[0]]
         box = (limit[self.members] for limit in classes.box)
         self.classes = Classes(
@@ -70,7 +73,8 @@ class _Model:
         return self.curvature.product(change)[self.is_read]
 
     def product(self, z: Array) -> Array:
-        return self.total(self.on_slots(z[self.labels]))
+        product = self.total(self.on_slots(z[self.labels]))
+        return product + self.root @ z @ self.root if self.root.nnz else product
 
 
 class _Proposer:
@@ -79,6 +83,8 @@ class _Proposer:
         self.is_free = self.space.free_thresholds(step.terms)
         self.may_move = (self.classes.floor < self.classes.ceiling) & ~self.is_free[self.classes.first]
         self.prox = Prox(self.classes, np.ones(len(self.may_move)))
+        self.squares, each = Squares(step.terms.general, self.space.size), np.arange(self.space.size)
+        self.root = self.squares.root @ sparse.csr_array((np.ones(len(each)), (each, self.classes.labels)))
         self.model: _Model | None = None
         self.error = np.inf
 
@@ -86,19 +92,20 @@ class _Proposer:
         space, classes, z = self.space, self.classes, here.x[self.classes.first]
         model = self.model if error < _KEEP * self.error else None
         curvature = model.curvature if model else Curvature(loss, self.is_free)
-        gradient = classes.total(space.collect(curvature.reduced(loss.slopes)))
+        gradient = classes.total(space.collect(curvature.reduced(loss.slopes)) + self.squares.gradient(here.x))
         working = self._working(z, gradient, curvature)
         if model and (working & ~model.working).any():
             self.model = None
             return self(loss, here, error)
-        self.model = model = model or _Model(curvature, classes, working)
+        self.model = model = model or _Model(curvature, classes, working, self.root)
         self.error, at, ridge = error, model.members, _DAMPING * min(error, 0.1) * model.diagonal
         share = float(np.clip(np.sqrt(error), _FINE, _ROUGH))
         z[at] = minimise(
             lambda v: model.product(v) + ridge * v, model.diagonal, model.classes, z[at], gradient[at], share
         )
         x = z[classes.labels]
-        return Candidate(x + space.collect(curvature.following(space.spread(x - here.x), loss.slopes)))
+        x += space.collect(curvature.following(space.spread(x - here.x), loss.slopes))
+        return Candidate(x, multipliers=self.squares.multipliers(x))
 
     def _working(self, z: Array, gradient: Array, curvature: Curvature) -> Array:
         classes = self.classes

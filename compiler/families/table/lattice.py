@@ -52,39 +52,11 @@ class Lattice:
             blocks.append(self.cells[can_a & can_b][:, None] + [0, a, b, a + b])
         return np.vstack(blocks)
 
-    def generating(self, seen: Array) -> Array:
-        """Larger diamonds, of two cells with their meet and join, by which the cells seen reach the whole lattice.
-
-        Meets give the least cell of each event x_v >= k, and every other cell is a join of those.
-        """
-        found, generators, levels = [np.empty((0, 4), dtype=np.int64)], [], np.array(np.unravel_index(seen, self.shape))
-        for v, k in [(0, 0), *self.events]:
-            within = seen[levels[v] >= k]
-            least = within.min()  # no other is below it
-            while len(rows := self._spanned(within, least)):
-                found.append(rows[:1])
-                least = rows[0, 0]
-            generators.append(least)
-        reached = np.unique(np.append(seen, np.vstack(found)))
-        for generator in generators:
-            rows = self._spanned(reached, generator)
-            rows = rows[~np.isin(rows[:, 3], reached)]
-            tops, first = np.unique(rows[:, 3], return_index=True)
-            found.append(rows[first])
-            reached = np.append(reached, tops)
-        return np.vstack(found)
-
-    def _spanned(self, cells: Array, other: int) -> Array:
-        """The diamond of the other cell with each of these that is neither above nor below it."""
-        ceiling = np.array(np.unravel_index(other, self.shape))[:, None]
-        low = self.strides @ np.minimum(np.unravel_index(cells, self.shape), ceiling)
-        return np.column_stack([low, cells, 0 * low + other, cells + other - low])[(low != cells) & (low != other)]
-
-    def elementary_weights(self, diamonds: Array, weights: Array) -> Array:
+    def elementary_weights(self, weights: Array) -> Array:
         """From a weight for each diamond, which is the sum of the elementary imsets that tile it."""
         imsets, space = self.imsets, self.imsets.space
         keys, found = imsets.pairs * space.cells + imsets.corners[:, 0], np.zeros(len(imsets.pairs))
-        diamonds, weights = diamonds[weights != 0], weights[weights != 0]
+        diamonds, weights = self.diamonds[weights != 0], weights[weights != 0]
         low, left, right = (np.array(np.unravel_index(diamonds[:, k], self.shape), np.int32) for k in range(3))
         for i, rows, along in self._path(left - low):
             for j, inner, across in self._path((right - low)[:, rows]):
