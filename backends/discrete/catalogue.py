@@ -88,7 +88,9 @@ def _ascent(step: Step) -> Refusal | None:
         return refusal
     if not is_all_mtp2(tabular(step.space), step.terms):
         return Refusal("the model is not MTP2 on every pair, with nothing else")
-    return too_many(step.space.size, "cells", limits.MOST_MTP2_CELLS)
+    if refusal := too_many(step.space.size, "cells", limits.MOST_MTP2_CELLS):
+        return Refusal(f"{refusal}. Add markov(G), or fit a pairwise model by `pseudolikelihood`")
+    return None
 
 
 def _interior(step: Step) -> Refusal | None:

@@ -8,12 +8,12 @@ from posdsl.compiler.families.pseudo.space import field_space
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.passes.routing import BuiltIn, Refusal, first_feature, too_many
 
-_MOST_PROXIMAL, _MOST_CVXPY = 70_000_000, 1_200_000  # entries of the nodes' Hessians: 400 and 100 items, all coupled
+_MOST_CVXPY = 1_200_000  # entries of the nodes' Hessians: about 100 items, all coupled
 
 
-def _too_large(step: Step, most: int) -> Refusal | None:
+def _too_large(step: Step) -> Refusal | None:
     widths = field_space(step.space).spread(~step.terms.zeros).sum(axis=1)
-    return too_many(len(widths) * int(widths.max()) ** 2, "second derivatives", most)
+    return too_many(len(widths) * int(widths.max()) ** 2, "second derivatives", _MOST_CVXPY)
 
 
 def _newton(step: Step) -> Refusal | None:
@@ -22,8 +22,8 @@ def _newton(step: Step) -> Refusal | None:
 
 
 _NEWTON = BuiltIn("newton", "pseudo", "pseudo.newton", _newton)
-_PROXIMAL = BuiltIn("proximal", "pseudo", "pseudo.general", lambda step: _too_large(step, _MOST_PROXIMAL))
-_CVXPY = cvxpy("pseudo", "pseudo.conic", lambda step: _too_large(step, _MOST_CVXPY))
+_PROXIMAL = BuiltIn("proximal", "pseudo", "pseudo.general")
+_CVXPY = cvxpy("pseudo", "pseudo.conic", _too_large)
 
 
 def pseudo(step: Step | None) -> list[BuiltIn]:

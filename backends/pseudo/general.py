@@ -1,10 +1,12 @@
 """Newton's method under any terms: each quadratic model goes to the proximal solver.
 
-The model is a sum over the nodes, so its proximal map is one small linear system for each.
+The model is a sum over the nodes, so its proximal map is one small linear system for each. With many items that
+system holds only the slots that are in use or most want to be, and the other slots get a stiff diagonal.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,6 +14,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from posdsl.backends.gaussian.prox import Prox
 from posdsl.backends.proximal import solver
 from posdsl.backends.proximal.frames import Turning
 from posdsl.backends.proximal.pieces import Image, Piece, Stiffness
@@ -23,10 +26,15 @@ from posdsl.compiler.families.pseudo.existence import refute_constraints
 from posdsl.compiler.families.pseudo.space import field_space
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.grammar.diagnostics import CertificateError
 
 _DAMPING = 0.1  # of the diagonal, times the residual. It keeps a step finite where items repeat each other
 _ROUGH, _FINEST = 1e-2, 1e-13  # the accuracy of a model's minimum, at first and at best
 _UNSOLVED = 1e3  # times the accuracy that was asked for
+_FEW_ENTRIES = 4_000_000  # of the nodes' systems, up to which they hold every slot: about 160 items
+_MOST_ENTRIES = 70_000_000  # at any time, which takes about 2 GB
+_FIRST_WIDTH, _WIDENING = 32, 2  # a node's slots, at least and over those in use. More saves steps, and makes each dear
+_MOST_CROWDED = 6  # steps with the widest systems full, after which the estimate is taken to be too dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,18 +97,51 @@ class _Proposer:
         self.is_free, classes = self.space.free_thresholds(step.terms), step.terms.merged
         floor, ceiling = (np.where(self.is_free[classes.first], 0.0, bound) for bound in classes.box[2:])
         self.classes = replace(classes, floor=floor, ceiling=ceiling)
-        self.is_read = self.space.spread((floor < ceiling)[classes.labels])
-        widths, columns = self.is_read.sum(axis=1), self.space.slots[self.is_read]
-        self.filled = np.arange(widths.max()) < widths[:, None]
-        layout = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
-        self.matrix = sparse.csr_array(layout, shape=(len(columns), self.space.size))
+        self.may_move = self.space.spread((floor < ceiling)[classes.labels])
+        self.is_read = self.may_move
+        if len(self.may_move) * int(self.may_move.sum(axis=1).max()) ** 2 > _FEW_ENTRIES:
+            self.is_read = np.zeros_like(self.may_move)
+        self.prox, self.crowded = Prox(self.classes, np.ones(len(floor))), 0
+
+    def _choose(self, curvature: Curvature, here: Candidate) -> None:
+        """The slots of each node's own system. They stay while they suffice, since the solver then starts warm."""
+        space, classes, general = self.space, self.classes, self.step.terms.general
+        gradient, z = space.collect(curvature.reduced(curvature.loss.slopes)), here.x[classes.first]
+        if general and here.multipliers:
+            gradient += general.pull(here.multipliers)[: len(gradient)]
+        wishes = np.abs(self.prox(z - classes.total(gradient)) - z)[classes.labels]
+        claims = space.spread(np.abs(here.x) + wishes) * self.may_move
+        if not (claims[~self.is_read] > self.tolerance / 100).any():
+            return
+        known = (
+            self.is_read if self.is_read.any() else self.may_move
+        )  # a stiff diagonal leaves many slots just off zero
+        in_use, widest = (
+            int(space.spread(here.x != 0).sum(axis=1, where=known).max()),
+            math.isqrt(_MOST_ENTRIES // len(claims)),
+        )
+        self.crowded += in_use >= widest
+        if self.crowded > _MOST_CROWDED:
+            cause = f"no certified estimate: under general terms an item of this model may have {widest:,} neighbours"
+            advice = (
+                "Some seem to have more. Use a larger lasso or fewer variables, or sum_squares, which has no limit."
+            )
+            raise CertificateError(cause, advice=advice)
+        width = min(max(_FIRST_WIDTH, _WIDENING * in_use), widest)
+        self.is_read = self.may_move & (claims > 0)
+        np.put_along_axis(self.is_read, np.argsort(-claims, axis=1)[:, width:], False, axis=1)
 
     def __call__(self, loss: Loss, here: Candidate, error: float) -> Candidate | None:
         space, curvature = self.space, Curvature(loss, self.is_free)
+        if self.is_read is not self.may_move:
+            self._choose(curvature, here)
         start, diagonal = np.where(self.is_free, 0.0, here.x), space.collect(curvature.diagonal)
         parts = (self._model(curvature, _DAMPING * min(error, 0.1)),) if self.is_read.any() else ()
-        weights = np.where(diagonal > 0, diagonal, 1.0)
-        smooth = Smooth(np.zeros(space.size), weights, lambda _: np.ones(space.size), start, parts=parts)
+        weights, is_left = np.where(diagonal > 0, diagonal, 1.0), self.may_move & ~self.is_read
+        stiffness = space.collect(curvature.diagonal * is_left) * is_left.sum(axis=1).max()
+        linear = space.collect(curvature.reduced(loss.slopes) * is_left) - stiffness * start
+        squares = sparse.diags_array(np.sqrt(stiffness), format="csr")[np.flatnonzero(stiffness)]
+        smooth = Smooth(linear, weights, lambda _: np.ones(space.size), start, squares=squares, parts=parts)
         accuracy = max(min(_ROUGH, error) * np.clip(error, _ROUGH, 0.1), min(self.tolerance, error) / 10, _FINEST)
         answer = next(solver.solve(smooth, self.classes, self.step.terms.general, accuracy, here))
         if not np.isfinite(answer.x).all():
@@ -113,12 +154,15 @@ class _Proposer:
         return replace(answer, x=x + space.collect(curvature.following(space.spread(x - here.x), loss.slopes)))
 
     def _model(self, curvature: Curvature, damping: float) -> Part:
-        H, loss = np.zeros((*self.filled.shape, self.filled.shape[1])), curvature.loss
+        widths, columns = self.is_read.sum(axis=1), self.space.slots[self.is_read]
+        filled = np.arange(widths.max()) < widths[:, None]
+        H, loss = np.zeros((*filled.shape, filled.shape[1])), curvature.loss
         slopes, at = curvature.reduced(loss.slopes), self.space.spread(loss.x)
         for node, marks in enumerate(self.is_read):
             slots = np.flatnonzero(marks)
             own = curvature.hessian(node, slots) + np.diag(damping * curvature.diagonal[node, slots])
             H[node, : len(slots), : len(slots)] = own
             slopes[node, slots] -= own @ at[node, slots]
-        piece = _Quadratics(H, slopes[self.is_read], self.filled)
-        return Part(piece, self.matrix, np.zeros(piece.size))
+        layout = np.ones(len(columns)), columns, np.arange(len(columns) + 1)
+        matrix = sparse.csr_array(layout, shape=(len(columns), self.space.size))
+        return Part(_Quadratics(H, slopes[self.is_read], filled), matrix, np.zeros(len(columns)))

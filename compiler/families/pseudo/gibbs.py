@@ -79,12 +79,16 @@ def draw(field: Field, n: int, generator: np.random.Generator) -> Array:
     rows = np.empty((n, d), dtype=np.int8)
     states = islice(field.sweeps(start, generator), BURN_IN - 1, None, THINNING)
     for first, x in zip(range(0, n, 2 * half), states, strict=False):
-        if not first and not _have_mixed(x[:, ::2], x[:, 1::2]):
+        if not first and not _have_mixed(x - field.top / 2):
             logging.getLogger("posdsl.notices").warning(_UNMIXED)
         rows[first : first + 2 * half] = x.T[: n - first]
     return rows
 
 
-def _have_mixed(one: Array, other: Array) -> bool:
-    errors = np.sqrt((one.var(axis=1) + other.var(axis=1)) / one.shape[1])
-    return bool((np.abs(one.mean(axis=1) - other.mean(axis=1)) <= _APART * errors).all())
+def _have_mixed(centred: Array) -> bool:
+    """Whether the two starts agree on the means and the products. A reversal changes no product, and so hides none."""
+    terms, means, variances = np.vstack([centred, np.ones(centred.shape[1])]), [], []
+    for own in (terms[:, ::2], terms[:, 1::2]):
+        means.append(own @ own.T / own.shape[1])
+        variances.append(np.maximum(own**2 @ own.T**2 / own.shape[1] - means[-1] ** 2, 0.0) / own.shape[1])
+    return bool((np.abs(means[0] - means[1]) <= _APART * np.sqrt(variances[0] + variances[1])).all())

@@ -69,15 +69,16 @@ class _Table(Discrete):
     array_ranks: Mapping[str, int] = {"p": 1}
     claim_kinds = ("p",)
     claim_layout = "cells"
+    pairwise: str  # the way to a larger model
 
     def check_size(self, d: int, groups: int, levels: Sequence[Sequence[Level]]) -> None:
         """Until their levels are known, the variables count as binary."""
         sizes = sorted(max(2, len(each)) for each in levels) or [2] * d
         if (fitting := int((np.cumsum(np.log2(sizes)) <= math.log2(limits.MOST_CELLS) + 1e-9).sum())) < d:
-            cells = f"{math.prod(sizes):,}" if d < 40 else f"at least 2^{d}"
-            advice = f"{fitting} of these variables would fit; choose them with a `variables` line."
-            if sizes[-1] == 2:
-                advice += " For pairwise interactions only, use family ising."
+            is_known = bool(levels) or self.most_levels == 2
+            cells = f"{math.prod(sizes):,}" if is_known and d < 40 else f"at least 2^{d}"
+            count = f"{fitting}" if is_known else f"At most {fitting}"
+            advice = f"{count} of these variables would fit; choose them with a `variables` line.\n{self.pairwise}"
             raise SpecError(f"the table has {cells} cells, and the limit is {limits.MOST_CELLS:,}", advice=advice)
 
     def tabulate(self, sample: Sample, ranks: Array, counts: Array | None, groups: Array | None) -> Sample:
@@ -276,9 +277,11 @@ class BinaryTable(_Table):
     name = "binary"
     title = "Binary table"
     most_levels = 2
+    pairwise = "For pairwise interactions only, use family ising, which takes any graph with `pseudolikelihood`."
 
 
 class OrdinalTable(_Table):
     name = "ordinal"
     title = "Ordinal table"
     most_levels = math.inf
+    pairwise = "For pairwise interactions only, use family ordinal_field, which is fitted by `pseudolikelihood`."

@@ -24,6 +24,9 @@ SPECS = {
     "ising": "family ising\nmtp2\n",
     "binary": "family binary\nmtp2\n",
     "ordinal": "family ordinal\nvariables [a, b]\nmtp2\n",
+    "pseudo": "family ising\npseudolikelihood\npenalty lasso(0.1)\n",
+    "ordinal_field": "family ordinal_field\nmtp2\n",
+    "closure": "family ising\nmtp2\nclosure\n",
 }
 OPTIONAL = {"groups": "group_column", "paired": "ties", "signed": "flipped", "selection": "selection"}
 
@@ -31,10 +34,14 @@ OPTIONAL = {"groups": "group_column", "paired": "ties", "signed": "flipped", "se
 def sample(name):
     values = np.random.default_rng(1).standard_normal((300, 4)).cumsum(axis=1)
     frame = pd.DataFrame(values, columns=list("abcd"))
-    if name in ("ising", "binary"):
+    if name in ("ising", "binary", "pseudo"):
         return frame.map(lambda value: "yes" if value > 0 else "no")
     if name == "ordinal":
         return frame.round().clip(-1, 1)
+    if name == "ordinal_field":
+        return frame.round().clip(-1, 1).assign(d=1 * (frame.d > 0))
+    if name == "closure":
+        return 1 * (frame > 0).assign(b=(frame.a > 0) & (frame.b > 0))
     if name == "groups":
         return frame.assign(site=["north", "south", "south"] * 100)
     return frame.assign(b=-frame.b) if name == "signed" else frame
@@ -73,11 +80,11 @@ def test_stored_results_of_format_1_still_open(name):
     assert result.certificate.passed
     assert result.graph.number_of_edges() == len(raw["edges"]) > 0
     assert f"{raw['loglik']:.3f}" in str(result)
-    for key in raw["estimate"].keys() - {"levels", "order"}:
+    for key in raw["estimate"].keys() - {"levels", "order", "base", "ray"}:
         values, written = getattr(result, key), raw["estimate"][key]
         if name == "groups":
             values, written = values["north"], written["north"]
-        assert values.to_numpy().tolist() == written
+        np.testing.assert_array_equal(values, np.array(written, dtype=float))
 
 
 def test_infinities_and_unknown_keys_survive(tmp_path):
@@ -120,6 +127,8 @@ def changed(content, place, value):
         ("groups", ["estimate", "K", "north"], GONE, "a matrix by group"),
         ("directed", ["estimate", "order", 0], "a", "order must list the variables"),
         ("ordinal", ["estimate", "p", 0], 3, "not a distribution"),
+        ("ordinal_field", ["estimate", "h", 0, 1], None, "not a finite number"),
+        ("closure", ["estimate", "mu", 0], "inf", "not a finite number"),
         ("selection", ["selection", 0, "path", 1, "score"], GONE, r"lacks selection\[0\].path\[1\].score"),
     ],
 )
