@@ -12,13 +12,33 @@ from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN
+from posdsl.compiler.passes.recession import far_cost
 
+_CLOSE, _MOST_CLOSE = 1e-2, 50  # the share of a typical cost below which an edge is looked at, and how many are
+_EXACT = 1e-12  # a violation along an edge that is only rounding
 _MOSTLY = 0.8  # the share of the entries that no term touches, from which the saturated model is the nearest start
 
 
 def edge_costs(step: Step) -> Array:
     """What a unit of positive weight pays on each edge of step 1: Gamma_hat, and the slope of the penalty."""
     return positive(step.statistic - step.terms.lower / step.space.weights)
+
+
+def _tempered_costs(step: Step) -> Array:
+    """The same, with what bounds and general terms add for pairs that are far closer than a typical nearest pair.
+
+    Under such a term the weight of their edge stays modest, and a start at 1 / Gamma_hat would cost many digits.
+    """
+    space, costs = step.space, edge_costs(step)
+    for group, block in enumerate(space.blocks(costs)):
+        whole = packing.unpack(block, space.d) + np.diag(np.full(space.d, np.inf))
+        close = np.flatnonzero(packing.pack(whole) < _CLOSE * (typical := np.median(whole.min(axis=1))))
+        for k in close[np.argsort(block[close])[:_MOST_CLOSE]] + group * len(block):
+            edge, unknowns = np.zeros(space.size), np.zeros(len(step.terms.general.unknowns) if step.terms.general else 0)
+            edge[k] = -1.0
+            far = far_cost(step.terms, edge, np.ones(space.size), _EXACT, unknowns) / space.weights[k]
+            costs[k] = np.clip(step.statistic[k] + far, costs[k], typical)
+    return costs
 
 
 def best_tree(step: Step) -> Array:
@@ -40,6 +60,8 @@ def decomposable(step: Step) -> Array | None:
     if terms.features or not (is_free | terms.zeros).all():
         return None
     x, costs = np.zeros(space.size), step.statistic - terms.lower / space.weights
+    if (space.blocks(is_free).sum(axis=1) == space.d - 1).all():
+        return best_tree(step)
     for block, cost, edges in zip(*map(space.blocks, (x, costs, is_free)), strict=True):
         K, Gamma = np.zeros((space.d, space.d)), packing.unpack(cost, space.d)
         for clique, separator in cliques_and_separators(packing.unpack(edges, space.d)) or ():
@@ -73,5 +95,5 @@ def some_member(step: Step) -> tuple[Array, Array]:
         precisions = 2 / (packing.unpack(cost, space.d) + np.diag(np.full(space.d, np.inf))).min(axis=1)
         return off_diagonal(-np.outer(precisions, precisions) / precisions.sum())
 
-    x = packing.by_block(complete, space.blocks(edge_costs(step)))
+    x = packing.by_block(complete, space.blocks(_tempered_costs(step)))
     return x, other_side([Member(CANONICAL, block, space.d) for block in space.blocks(x)])
