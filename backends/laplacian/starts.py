@@ -34,7 +34,10 @@ def _tempered_costs(step: Step) -> Array:
         whole = packing.unpack(block, space.d) + np.diag(np.full(space.d, np.inf))
         close = np.flatnonzero(packing.pack(whole) < _CLOSE * (typical := np.median(whole.min(axis=1))))
         for k in close[np.argsort(block[close])[:_MOST_CLOSE]] + group * len(block):
-            edge, unknowns = np.zeros(space.size), np.zeros(len(step.terms.general.unknowns) if step.terms.general else 0)
+            edge, unknowns = (
+                np.zeros(space.size),
+                np.zeros(len(step.terms.general.unknowns) if step.terms.general else 0),
+            )
             edge[k] = -1.0
             far = far_cost(step.terms, edge, np.ones(space.size), _EXACT, unknowns) / space.weights[k]
             costs[k] = np.clip(step.statistic[k] + far, costs[k], typical)

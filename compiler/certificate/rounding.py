@@ -14,6 +14,8 @@ ROUNDING = 64 * EPSILON  # a sum this small, against the sizes of its summands, 
 NEGLIGIBLE = 1024 * EPSILON  # the same for an eigenvalue, or for a moment that was summed over many rows
 _RIDGE = 1e-13  # lets equations repeat each other; a larger one is slower to solve those that nearly do
 _CROWDED = 200  # rows that read one column, above which their products with each other are not formed
+_SHARED = 20  # the same, where there are few such columns and they can go through Woodbury's identity
+_LEAST_PIVOT = 1e-6  # without those columns, for that identity to keep its digits
 _MEMORY = 6  # iterates that an extrapolation draws on
 
 
@@ -29,6 +31,8 @@ def least_change(matrix: sparse.csr_array) -> Callable[[Array], Array]:
     readers = np.diff(rows.indptr)
     if readers.max(initial=0) <= 1:
         return lambda b: rows.T @ (b[filled] / lengths)
+    if solve := _by_woodbury(rows, readers):
+        return lambda b: rows.T @ solve(b[filled] / lengths)
     thin, crowded = rows[:, readers <= _CROWDED], rows[:, readers > _CROWDED]
     gram, extra = thin @ thin.T + _RIDGE * sparse.eye_array(len(filled)), crowded.shape[1]
     system = sparse.block_array([[gram, crowded], [crowded.T, -sparse.eye_array(extra)]]) if extra else gram
@@ -37,6 +41,30 @@ def least_change(matrix: sparse.csr_array) -> Callable[[Array], Array]:
     except RuntimeError as singular:
         raise np.linalg.LinAlgError(*singular.args) from None
     return lambda b: rows.T @ factor.solve(np.append(b[filled] / lengths, np.zeros(extra)))[: len(filled)]
+
+
+def _by_woodbury(rows: sparse.csc_array, readers: Array) -> Callable[[Array], Array] | None:
+    """Solves systems in rows rows', if only a few columns join many rows. Those would fill in sparse factors."""
+    from scipy.linalg import cho_factor, cho_solve
+    from scipy.sparse.linalg import splu
+
+    thin, shared = rows[:, readers <= _SHARED], rows[:, readers > _SHARED]
+    if not 1 < shared.shape[1] < rows.shape[0] / 10:
+        return None
+    gram = sparse.csc_array(thin @ thin.T + _RIDGE * sparse.eye_array(rows.shape[0]))
+    try:
+        factor = splu(gram, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    except RuntimeError:
+        return None
+    if not factor.U.diagonal().min() > _LEAST_PIVOT:
+        return None
+    small = np.array([shared.T @ factor.solve(shared[:, [k]].toarray().ravel()) for k in range(shared.shape[1])])
+    capacitance = cho_factor(small + np.eye(len(small)))
+
+    def once(b: Array) -> Array:
+        return factor.solve(b - shared @ cho_solve(capacitance, shared.T @ factor.solve(b), check_finite=False))
+
+    return lambda b: (y := once(b)) + once(b - rows @ (rows.T @ y))
 
 
 class Extrapolation:
