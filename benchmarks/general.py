@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import io
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -28,7 +29,7 @@ _GROUPED = {
     "fused": f"{_PERIODS}for [g, h] in chain(groups) {{ penalty {_WEIGHT} * sum(abs(K(g)[pairs] - K(h)[pairs])) }}",
     "group": f'{_PERIODS}for e in pairs {{ penalty {_WEIGHT} * norm([K("a")[e], K("b")[e], K("c")[e]]) }}',
 }
-_PEER = {"tol": 1e-10, "rtol": 1e-10, "max_iter": 5_000}  # the loosest power of ten that gives about six digits
+_RESIDUAL = 1e-8  # what our certificate asks for, and so what the peer must reach
 
 
 def _stocks(data: Data, d: int, periods: bool = False) -> pd.DataFrame:
@@ -75,10 +76,16 @@ def _gglasso(module: str, name: str) -> Any:
         raise Skipped("gglasso is not installed") from None
 
 
-def _quietly(solve: Callable[[np.ndarray], dict], S: np.ndarray) -> tuple[float, dict]:
+def _peer(solve: Callable[..., Any], S: np.ndarray, residual: Callable[[dict], float]) -> tuple[float, float]:
+    """Its time and its residual, at the loosest power of ten for its tolerances that reaches ours."""
     with contextlib.redirect_stdout(io.StringIO()):
         solve(S[..., :5, :5].copy())  # compiles its kernels
-        return timed(lambda: solve(S))
+        for tolerance in 10.0 ** np.arange(-11, -15, -1):
+            run = partial(solve, S, tol=tolerance, rtol=tolerance, max_iter=2_000)
+            seconds, found = timed(run, 0.01)
+            if (reached := residual(found[0])) <= _RESIDUAL:
+                break
+        return (min(seconds, timed(run)[0]) if seconds < 2 else seconds), reached
 
 
 def _latent_residual(S: np.ndarray, K: np.ndarray, L: np.ndarray) -> float:
@@ -96,24 +103,33 @@ def _joint_residual(S: np.ndarray, K: np.ndarray, penalty: str) -> float:
     return float(np.abs(K - _gglasso("ggl_helper", "prox_p")((step + step.mT) / 2, _LASSO, _JOINT, penalty)).max())
 
 
-def general_peers(data: Data) -> Iterator[Row]:
-    single, joint = _gglasso("single_admm_solver", "ADMM_SGL"), _gglasso("admm_solver", "ADMM_MGL")
-    for d in (100, 452):
-        S = np.corrcoef((frame := _stocks(data, d)).T)
-        seconds, result = _fit(_SINGLE["latent"], frame)
-        theirs, found = _quietly(lambda S: single(S, _LASSO, np.eye(len(S)), latent=True, mu1=_TRACE, **_PEER)[0], S)
-        ours = shown(seconds, _latent_residual(S, result.K.to_numpy(), result.L.to_numpy()))
-        against = f"GGLasso: {shown(theirs, _latent_residual(S, found['Theta'], found['L']))}"
-        yield Row(f"{d} stocks, latent", ours, against, theirs / seconds, ">= 2")
-    frame = _stocks(data, 100, periods=True)
+def _beside_latent(frame: pd.DataFrame) -> Row:
+    S, single = np.corrcoef(frame.T), _gglasso("single_admm_solver", "ADMM_SGL")
+    seconds, result = _fit(_SINGLE["latent"], frame)
+    theirs = _peer(
+        lambda S, **stop: single(S, _LASSO, np.eye(len(S)), latent=True, mu1=_TRACE, **stop),
+        S,
+        lambda found: _latent_residual(S, found["Theta"], found["L"]),
+    )
+    ours = shown(seconds, _latent_residual(S, result.K.to_numpy(), result.L.to_numpy()))
+    return Row(f"{len(S)} stocks, latent", ours, f"GGLasso: {shown(*theirs)}", theirs[0] / seconds, ">= 2")
+
+
+def _beside_joint(frame: pd.DataFrame, name: str, penalty: str) -> Row:
+    joint = _gglasso("admm_solver", "ADMM_MGL")
     S = np.array([np.corrcoef(rows.drop(columns="period").T) for _, rows in frame.groupby("period")])
+    seconds, result = _fit(_GROUPED[name], frame)
+    theirs = _peer(
+        lambda S, **stop: joint(S, _LASSO, _JOINT, penalty, np.array([np.eye(S.shape[1])] * 3), **stop),
+        S,
+        lambda found: _joint_residual(S, found["Theta"], penalty),
+    )
+    ours = shown(seconds, _joint_residual(S, np.array([result.K[group] for group in "abc"]), penalty))
+    return Row(f"100 stocks in three periods, {name}", ours, f"GGLasso: {shown(*theirs)}", theirs[0] / seconds, ">= 10")
+
+
+def general_peers(data: Data) -> Iterator[Row]:
+    for d in (100, 452):
+        yield _beside_latent(_stocks(data, d))
     for name, penalty in (("fused", "FGL"), ("group", "GGL")):
-
-        def solve(S: np.ndarray, penalty: str = penalty) -> dict:
-            return joint(S, _LASSO, _JOINT, penalty, np.array([np.eye(S.shape[1])] * 3), **_PEER)[0]
-
-        seconds, result = _fit(_GROUPED[name], frame)
-        theirs, found = _quietly(solve, S)
-        ours = shown(seconds, _joint_residual(S, np.array([result.K[group] for group in "abc"]), penalty))
-        against = f"GGLasso: {shown(theirs, _joint_residual(S, found['Theta'], penalty))}"
-        yield Row(f"100 stocks in three periods, {name}", ours, against, theirs / seconds, ">= 10")
+        yield _beside_joint(_stocks(data, 100, periods=True), name, penalty)

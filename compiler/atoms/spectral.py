@@ -13,11 +13,22 @@ import numpy as np
 from posdsl.compiler.atoms.base import Atom, Curvature, Monotonicity, Sign, Sublinear, onto_simplex
 from posdsl.compiler.forms.packing import Array
 
+_ROUNDING = 4 * float(np.finfo(float).eps)
+
 
 def _symmetric(U: Array) -> Array:
     order = math.isqrt(U.shape[1])
     matrices = U.reshape(-1, order, order)
     return (matrices + matrices.transpose(0, 2, 1)) / 2
+
+
+def _are_semidefinite(matrices: Array) -> bool:
+    """To rounding, as the result of a projection is. It takes a tenth of the time of one."""
+    shifts = _ROUNDING * np.linalg.norm(matrices, axis=(1, 2), keepdims=True)
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrices + shifts * np.eye(matrices.shape[1]))).all())
+    except np.linalg.LinAlgError:
+        return False
 
 
 def _product(left: Array, values: Array, right: Array) -> Array:
@@ -118,7 +129,9 @@ class Semidefinite(Atom):
         return (roots[:, :, None] * roots[:, None, :]).reshape(sizes.shape)
 
     def dual_point(self, Y: Array, t: Array) -> Array:
-        values, vectors = np.linalg.eigh(_symmetric(Y))
+        if _are_semidefinite(-(matrices := _symmetric(Y))):
+            return matrices.reshape(Y.shape)
+        values, vectors = np.linalg.eigh(matrices)
         return _product(vectors, np.minimum(values, 0.0), vectors.transpose(0, 2, 1))
 
     def conjugate(self, Y: Array, t: Array) -> Array:

@@ -259,8 +259,10 @@ def _merge(found: _Found) -> Classes | None:
     if found.fused:
         pairs, weights, span = found.fused.pairs, found.fused.weights, found.fused.span
         apart = labels[pairs[0]] != labels[pairs[1]]
-        joined, which = np.unique(np.sort(labels[pairs[:, apart]], axis=0), axis=1, return_inverse=True)
-        if len(np.unique(joined)) < joined.size:
+        a, b = labels[pairs[:, apart]].astype(np.int64)
+        keys, which = np.unique(np.minimum(a, b) * count + np.maximum(a, b), return_inverse=True)
+        joined = np.array(np.divmod(keys, count))
+        if np.bincount(joined.ravel(), minlength=1).max() > 1:
             differences = ex.subtract(*(ex.coordinates(side, CANONICAL) for side in pairs))
             found.costs.append((ex.total(ex.scale(ex.apply(Abs(), differences, weights.shape), weights)), span))
         elif joined.size:
