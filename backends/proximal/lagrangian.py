@@ -11,7 +11,6 @@ The determinants leave that scheme for a `Barrier` as soon as w is well inside t
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -32,10 +31,12 @@ _LEAST_GROWTH = 0.3  # to which it falls back while the minimisations do not fin
 _ENOUGH = 0.05  # the factor by which a round should shrink the residual of a row
 _INNER = 0.1  # the gradient, over the residual of the rows, at which a round ends
 _DAMPING = 1e-11  # of the Hessian, in natural units, for the directions in which unknowns are not determined
-_MOST_DAMPING = 1e-4  # to which short steps raise it
+_FIRST_DAMPING, _MOST_DAMPING = 1e-6, 1e-4  # whole steps lower it, and short ones raise it
+_SLIGHT = 1e-6  # the share of it that coordinates get under a barrier. More would hide their flattest directions
 _MOST_ROUNDS, _MOST_INNER, _MOST_STEPS = 60, 30, 300
 _IDLE_ROUNDS = 8  # without halving the error
-_MOST_CONJUGATE = 300
+_INEXACT, _MOST_CONJUGATE = 0.03, 300  # the residual at which conjugate gradients stop, and their most steps
+_NEAR = 1e-6  # a gradient below which whole steps that fail to halve it have met the rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,9 +58,8 @@ class _Lagrangian:
             barrier, at = Barrier(logs.shares, len(logs.const)), program.slices[1]
             if barrier.contains(((program.matrix @ state.w + program.const - state.images / 2) * roots)[at]):
                 self.barrier, self.y[at] = barrier, 0.0
-                self.damped = scales.curvatures * np.where(np.arange(program.count) < len(program.free), 1e-6, 1.0)
+                self.damped = scales.curvatures * np.where(np.arange(program.count) < len(program.free), _SLIGHT, 1.0)
         self.Mt, self.c = self.M.T, program.const * roots + self.y
-        self.products = 0
 
     def _image(self, index: int, s: Array) -> tuple[Image, Array]:
         if self.barrier and index == 1:
@@ -121,7 +121,6 @@ class _Lagrangian:
             return -linear.dense_solver(H)(point.gradient)
 
         def product(x: Array) -> Array:
-            self.products += 1
             values = rows @ x
             bent = weights * values
             for each, _, at in turning:
@@ -134,7 +133,7 @@ class _Lagrangian:
             typical[at][: each.shape[0] * each.shape[1]] = max(each.diagonal[0] - each.turning.mean, 1e-12)
         used = typical != 0
         conditioner = linear.solver(rows[used], typical[used])
-        return -linear.conjugate_gradients(product, conditioner, point.gradient, 0.03, _MOST_CONJUGATE)[0]
+        return -linear.conjugate_gradients(product, conditioner, point.gradient, _INEXACT, _MOST_CONJUGATE)[0]
 
     def search(self, point: _Point, direction: Array) -> tuple[_Point, float]:
         """A point on the line where the slope has shrunk. Near the minimum, values would lose their digits."""
@@ -154,6 +153,22 @@ class _Lagrangian:
             length = low[0] + (high[0] - low[0]) * min(max(share, 0.2), 0.8)
         return best, low[0]
 
+    def minimise(self, w: Array, damping: float, goal: float) -> tuple[_Point, int, float]:
+        """Newton's method from w, for as long as a round needs. Returns the point, the steps and the last damping."""
+        point, least, stuck = self.at(w), np.inf, 0
+        for steps in range(_MOST_INNER):
+            opening, imbalance = self.openings(point).max(initial=0.0), self.imbalance(point)
+            if (steps and imbalance <= max(_INNER * min(opening, 1.0), goal)) or stuck > 2:
+                return point, steps, damping
+            point, length = self.search(point, self.direction(point, damping))
+            if length == 1:
+                damping = max(damping / 10, _DAMPING)
+            else:
+                damping = min(damping * 3 / max(length, 1e-3), _MOST_DAMPING)
+            stuck = stuck + 1 if (length == 1 and least / 2 < imbalance < _NEAR) or not length else 0
+            least = min(least, imbalance)
+        return point, _MOST_INNER, damping
+
 
 def finish(
     program: Program, scales: Scales, step: float, state: State, goal: float
@@ -161,44 +176,31 @@ def finish(
     """The state after each round, with its scales and the number of Newton steps so far."""
     ends = np.cumsum([0, *(part.piece.uses.max(initial=-1) + 1 for part in program.parts)])
     uses = np.concatenate([part.piece.uses + end for part, end in zip(program.parts, ends, strict=False)])
-    first = float(np.clip(state.error**-0.5, 1.0, _FIRST_GROWTH))
-    growth, steps = np.full(ends[-1], first), 0
-    before, best, idle, damping = np.full(ends[-1], np.inf), np.inf, 0, 1e-6
+    growth, before = (
+        np.full(ends[-1], np.clip(np.float64(state.error) ** -0.5, 1.0, _FIRST_GROWTH)),
+        np.full(ends[-1], np.inf),
+    )
+    steps, best, idle, damping = 0, np.inf, 0, _FIRST_DAMPING
     for _ in range(_MOST_ROUNDS):
         lagrangian = _Lagrangian(program, scales, scales.roots * np.sqrt(step) * growth[uses], state)
-        point, least, stuck = lagrangian.at(state.w), np.inf, 0
-        for inner in range(_MOST_INNER + 1):
-            openings, imbalance = lagrangian.openings(point), lagrangian.imbalance(point)
-            opening = float(openings.max(initial=0.0))
-            if inner == _MOST_INNER or (inner and imbalance <= max(_INNER * min(opening, 1.0), goal)) or stuck > 2:
-                break
-            point, length = lagrangian.search(point, lagrangian.direction(point, damping))
-            damping = (
-                max(damping / 10, _DAMPING) if length == 1 else min(damping * 3 / max(length, 1e-3), _MOST_DAMPING)
-            )
-            stuck = stuck + 1 if (length == 1 and least / 2 < imbalance < 1e-6) or not length else 0
-            least, steps = min(least, imbalance), steps + 1
-        error = max(opening, imbalance)
-        if os.environ.get("DBG"):
-            print(
-                f"  round inner {inner} open {opening:.1e} imb {imbalance:.1e} growth {growth.max():.0e} cg {lagrangian.products} y {np.abs(point.y * lagrangian.roots / scales.roots).max():.0e} bar {bool(lagrangian.barrier)}"
-            )
-        if not np.isfinite(error):
+        point, inner, damping = lagrangian.minimise(state.w, damping, goal)
+        openings, imbalance, steps = lagrangian.openings(point), lagrangian.imbalance(point), steps + inner
+        opening = float(openings.max(initial=0.0))
+        if not np.isfinite(opening + imbalance):
             return
-        state = lagrangian.state(point, error)
+        state = lagrangian.state(point, error := max(opening, imbalance))
         yield state, scales, steps
         idle, best = (0, error) if error < best / 2 else (idle + 1, best)
         if idle > _IDLE_ROUNDS or steps > _MOST_STEPS:
             return
-        now = np.zeros(len(before))
+        now = np.zeros(len(growth))
         np.maximum.at(now, uses, openings)
         if inner == _MOST_INNER:
             growth = np.maximum(growth / _GROWTH, np.minimum(growth, _LEAST_GROWTH))
         else:
             is_slow = (now > _ENOUGH * before) & (now > max(imbalance, 1e-3 * opening, goal))
-            growth = np.minimum(growth * np.where(is_slow, _GROWTH if inner < 10 else _GROWTH**0.5, 1.0), _MOST_GROWTH)
+            factor = _GROWTH if inner < _MOST_INNER / 3 else _GROWTH**0.5
+            growth = np.minimum(growth * np.where(is_slow, factor, 1.0), _MOST_GROWTH)
         before, goal = now, min(goal, error / 10)
         if (revised := scales.revised(state)) is not scales:
             scales, best = revised, np.inf
-            if os.environ.get("DBG"):
-                print("  rescaled")

@@ -14,9 +14,9 @@ from posdsl.compiler.forms.packing import Array
 _WEAK = 1e-2  # the root of the rows that only keep systems regular. More would hold their variables back
 _FIRM = 10.0  # that of equations, which gain from being nearly exact in every pass
 _OFFSET = 0.3  # an argument is at least this share of its constant, or its multiplier would be lost to rounding
-_ALIKE = 0.8  # in the logarithm of a deviation
+_ALIKE = 0.8  # in the logarithm of a deviation. Groups this near share their scales, so that chains can be folded
 _OUTLIERS = 0.03  # the share of eigenvalues that count by half, since Anderson's method deals with a few
-_SLIGHT = 0.1  # of the force of the smooth part
+_SLIGHT = 0.1  # a penalty's force, over that of the smooth part, below which its unknowns get a looser metric
 _COLLINEAR = 30.0  # the inflation of a variance past which it counts by its root, since it holds along few directions
 _DRIFT, _MOST_DRIFT = 2.0, 1e3  # the factor in a deviation that is worth new scales, and the most at once
 
@@ -114,12 +114,9 @@ def _looseness(general: General, natural: Array, weights: Array, d: int) -> Arra
     shares = np.where(paid > 0, np.clip(paid / (_SLIGHT * weights), 1e-12, 1.0), 1.0)
     shares[: general.size] = 1.0
     if general.hidden is not None:
-        on_diagonal = shares[general.size + general.hidden].reshape(-1, packing.packed_size(d))[
-            :, packing.diagonal_positions(d)
-        ]
-        shares[: general.size] = shares[general.size + general.hidden] = packing.by_block(
-            packing.pack_outer, np.sqrt(on_diagonal)
-        )
+        hidden = general.size + general.hidden
+        own = shares[hidden].reshape(-1, packing.packed_size(d))[:, packing.diagonal_positions(d)]
+        shares[: general.size] = shares[hidden] = packing.by_block(packing.pack_outer, np.sqrt(own))
     return shares
 
 

@@ -7,7 +7,6 @@ A family supplies only a `Smooth`.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -28,7 +27,8 @@ from posdsl.compiler.forms.plan import Candidate, Classes
 _FIRST_STEP = 1.0  # the metric, over the curvature at a diagonal matrix
 _BALANCE = 0.9  # the step, over the one that would suit the determinants alone
 _EARLY_REVIEWS, _REVIEW_EVERY = (5, 12, 24), 40  # the passes at which the metric is looked at
-_LATE, _POWER = 80, 0.4
+_LATE = 80  # passes, after which the step also follows the curvature along the slowest directions
+_POWER = 0.4  # the share of that change that is made, in the logarithm. More makes the step swing
 _MOST_CHANGE = 30.0  # the factor by which the step may change at once, since early spectra are poor guides
 _WORTH = 1.6  # a smaller change in the step is not worth the loss of Anderson's memory
 _HELD, _LOOSE = 30.0, 6.0  # the metric is so many times larger on a row that is held, and smaller on one that is free
@@ -40,7 +40,7 @@ _MOST_PASSES = 3_000
 _MARGIN = 0.04  # the error, over the tolerance, at which to answer first. The certificate sees several times as much
 _RETRY = 6.0  # the fall in the error between answers
 _ROUNDING = 1e-13  # an error that no more work would reduce
-_FAR = 1e-4  # an error above which a state is no guide to the optimum
+FAR = 1e-4  # an error above which a state is no guide to the optimum
 _RUNAWAY = 1e4  # the growth in the variables or the multipliers at which to look for a witness, and to look again
 _ESCAPE = 1e-7  # the fall in a deviation at which the iteration is taken to be on its way to infinity
 
@@ -71,7 +71,7 @@ def solve(
     run, answered = _Run(Program(smooth, classes, general), start, _MARGIN * tolerance), None
     suspect = _RUNAWAY
     for state in run.states():
-        if refute and state.error > _FAR and (extent := run.extent(state)) > suspect:
+        if refute and state.error > FAR and (extent := run.extent(state)) > suspect:
             with suppress(np.linalg.LinAlgError):
                 refute(run.candidate(state), state.y[run.program.slices[1]])
             suspect = extent * _RUNAWAY
@@ -80,7 +80,7 @@ def solve(
             run.goal = state.error / _RETRY
             if state.error < _ROUNDING:
                 return
-    last = run.best if run.best.error < _FAR else run.state
+    last = run.best if run.best.error < FAR else run.state
     if last is not answered:
         yield run.candidate(last)
 
@@ -104,7 +104,7 @@ class _Run:
 
     def _fits(self, memory: _Memory) -> bool:
         state, program = memory.state, self.program
-        return state.error < _FAR and (len(state.w), len(state.y)) == (program.count, len(program.const))
+        return state.error < FAR and (len(state.w), len(state.y)) == (program.count, len(program.const))
 
     def _fresh(self, start: Candidate | None) -> _Memory:
         """The multiplier of -share log det X is -share inv(X), of which the diagonal is guessed."""
@@ -141,7 +141,7 @@ class _Run:
     def states(self) -> Iterator[State]:
         yield from self._split()
         passes = self.iterations
-        if self.state.error > _FAR:
+        if self.state.error > FAR:
             yield self.state
         for state, scales, steps in lagrangian.finish(self.program, self.scales, self.step, self.state, self.goal):
             self.scales, self.iterations = scales, passes + steps
@@ -166,8 +166,6 @@ class _Run:
             lengths.append(splitting.length)
             if error <= 20 * self.goal or not self.iterations % _CHECK_EVERY:
                 error = splitting.error()
-                if os.environ.get("DBG") and not self.iterations % (int(os.environ["DBG"])):
-                    print(self.iterations, f"{error:.1e} {splitting.length:.1e} step {self.step:.2g}")
                 if error < mark / _PROGRESS:
                     mark, marked = error, self.iterations
                 if error <= self.goal and splitting.is_exact:

@@ -28,8 +28,8 @@ _MEMORY = 15  # moves that Anderson's method combines. Each costs two vectors
 _RELAXATION = 1.7  # 1 is the plain method and 2 the limit of convergence; between them it saves passes
 _HARM = 1.5  # the growth of the residual at which an extrapolation is undone. Less would undo useful ones
 _MOST_HARM = 5.0  # the same over many passes
-_FURTHEST = 1e4  # the distance, over that error, at which a tangent is renewed in any case, since it sees no kinks
 _TRUST = 0.4  # the error of a tangent, over the residual, at which it is renewed. Less costs decompositions
+_FURTHEST = 1e4  # the distance, over that error, at which a tangent is renewed in any case, since it sees no kinks
 _LEAST_TANGENT = 400  # rows, below which a decomposition costs no more than its tangent
 
 
@@ -63,10 +63,8 @@ class _Map:
         self.__dict__.pop("stiffness", None)
         if expected is not None and square:
             error = float(np.linalg.norm(self.image.point - expected))
-            self.bend, self.jump = (
-                max(error / square, self.bend / 2 if self.bend < np.inf else 0.0),
-                0.0 if self.is_exact else error,
-            )
+            self.bend = max(error / square, self.bend / 2 if self.bend < np.inf else 0.0)
+            self.jump = 0.0 if self.is_exact else error
         self.is_exact = True
         return self.image.point
 

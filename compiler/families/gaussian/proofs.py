@@ -38,13 +38,16 @@ def _null_space(M: Array, most: float) -> Array:
     return vectors[:, values <= most]
 
 
-def refute_constraints(step: Step, guess: Candidate, V: Array, sizes: Array) -> None:
-    """The guess is the feasible matrix with the largest least eigenvalue, and V the multiplier of that eigenvalue."""
+def refute_constraints(step: Step, guess: Candidate, V: Array, sizes: Array, slopes: int = _MOST_SLOPES) -> None:
+    """The guess is the feasible matrix with the largest least eigenvalue, and V the multiplier of that eigenvalue.
+
+    Each form of V is polished in at most so many `slopes`.
+    """
     space = step.space
     x = snap(step.terms, guess.x, sizes, _NOISE[0])
     for target in _targets(step, step.terms.observed(x, guess.unknowns) / sizes, V * sizes):
         slope, multipliers, extrapolate = space.weights * target / sizes, guess.multipliers, Extrapolation()
-        for _ in range(_MOST_SLOPES):
+        for _ in range(slopes):
             inequalities = list(implied(step.terms, x, slope, sizes, multipliers))
             for inequality in inequalities:
                 _refute_by(step, inequality, x)
