@@ -30,6 +30,8 @@ _MARGIN, _RETRY = 0.02, 30.0  # the residual of the first answer over the tolera
 _ROUNDING = 1e-14  # a residual that no more work would reduce
 _PATIENCE = 4  # full steps that do not halve the residual, after which only rounding is left
 _MOST_ROUNDS = 12  # of guessing which z the step leaves at a bound, before a surer method takes over
+_ROUNDS_IF_SINGULAR = 1  # the same, where several z move one entry
+_RIDGE = 1e-10  # lets constraints repeat each other, as triangles do; a larger one shortens the step
 _ENTERING = 3  # times d: so many may join the working set at once, or as many as it has
 _FULL_STEP = 0.2  # a step this short in the local norm is safe, and its gain may be lost in the objective's rounding
 _SUFFICIENT, _MOST_HALVINGS = 1e-4, 50  # Armijo's rule
@@ -143,7 +145,7 @@ def _model_step(hessian: Hessian, face: _Face, z: Array, accuracy: float) -> tup
     best = length * float(g @ move) + length**2 * bend / 2, z + length * move, length**2 * bend
     target, is_free = z.copy(), np.ones(len(z), dtype=bool)
     enough, residual = accuracy * hessian.dual_norm(g), g
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS if hessian.is_independent or hessian.matrix is None else _ROUNDS_IF_SINGULAR):
         target[is_free] -= hessian.solve(is_free, residual[is_free], enough)
         is_outside = (target < face.low) | (target > face.high)
         target = np.clip(target, face.low, face.high)
@@ -171,6 +173,7 @@ def _one_at_a_time(H: Array, face: _Face, z: Array) -> Array | None:
     """
     is_free, is_low = np.isinf(face.low) & np.isinf(face.high), z - face.low < face.high - z
     origin = np.where(is_free, z, np.where(is_low, face.low, face.high))
+    H = H + _RIDGE * np.diag(H.diagonal())
     pull = H @ (z - origin) - face.gradient
     lo, hi = np.where(is_free | is_low, pull, -np.inf), np.where(is_low, np.inf, pull)
     if (found := quadratic_program(H, lo, hi, z - origin)) is None:

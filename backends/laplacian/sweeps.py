@@ -41,7 +41,9 @@ def swept(step: Step, accuracy: float) -> Array | None:
         data, least, most = (packing.unpack(block, space.d) for block in each)
         if (Gamma := _start(data, least, most)) is None:
             return None
-        if (block := _Dual(Gamma, least, most).solve(accuracy)) is None:
+        # A row that has gone beyond its box can leave no room for that of a variable very close to it.
+        answers = (_Dual(Gamma, least, most).solve(accuracy, furthest) for furthest in (_FURTHEST, 0.0))
+        if (block := next((answer for answer in answers if answer is not None), None)) is None:
             return None
         blocks.append(block)
     return np.concatenate(blocks)
@@ -78,7 +80,7 @@ class _Dual:
     def _take(self, W: Array) -> None:
         self.Gamma = (W.diagonal() + W.diagonal()[:, None]) / 2 - W
 
-    def solve(self, accuracy: float) -> Array | None:
+    def solve(self, accuracy: float, furthest: float) -> Array | None:
         """The coordinates of K, or None if W does not stay positive definite."""
         rows, work, smallest = self.rows, active_set.workspace(self.d, self.d), np.min(self.Gamma + np.eye(self.d))
         change, mark, idle, beyond, may_use_gradient = np.inf, np.inf, 0, 0.0, True
@@ -88,14 +90,14 @@ class _Dual:
                 slack = _SLACK * min(change, 1.0) * smallest + np.finfo(float).eps
                 if not (moved := row_kernels.sweep(W, lo, hi, rows, beyond, slack, work)) >= 0:
                     return None
-                smallest, beyond = rows.variances.min(), max(beyond, _BEYOND)
+                smallest, beyond = rows.variances.min(), max(beyond, min(_BEYOND, furthest))
                 change, cost = moved / smallest, np.mean(rows.counts**3.0) / self.d**2
                 if is_dense := may_use_gradient and cost > _DENSE:
                     break
             self._take(W)
             mark, idle = (change, 0) if change < mark / 2 else (mark, idle + 1)
             if before > change > before * min(beyond + 0.2, 0.95) ** _AT_A_TIME:
-                beyond = min(beyond + 0.1, _FURTHEST)  # at its best value, a sweep shrinks the change by about that
+                beyond = min(beyond + 0.1, furthest)  # at its best value, a sweep shrinks the change by about that
             if is_dense:
                 if (x := self._by_gradient(accuracy, _STEPS_PER_COST * cost)) is not None:
                     return x

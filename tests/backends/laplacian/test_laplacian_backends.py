@@ -146,3 +146,9 @@ def test_the_hessian_is_the_squared_covariance_of_two_differences(count):
     assert_allclose(ours.product(v), H @ v, atol=1e-12)
     assert_allclose(ours.solve(np.ones(count, dtype=bool), H @ v, 1e-13), v, atol=1e-7)
     assert_allclose((B := ours.parts[0].root()).T @ B, H, atol=1e-14)
+
+
+def test_more_binding_triangles_than_pairs_stay_with_the_fast_backend():
+    result = model("metric").fit(sample(16, 52, "unequal"))
+    assert backends(result) == ["resistance"] * 2
+    assert result.steps[1]["iterations"] < 25

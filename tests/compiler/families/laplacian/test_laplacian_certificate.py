@@ -1,5 +1,7 @@
 """The bounds are true wherever an estimate stands, and each refusal has a witness that plain NumPy confirms."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from laplacian_specs import (
@@ -64,6 +66,33 @@ def check_perturbed(lines, hardship):
             continue
         assert found.gap >= objective(K) - objective(best) - ROUNDING
         assert found.error >= np.abs(partial_correlations(K) - partial_correlations(best)).max()
+        proved += found.error < 1
+    assert proved >= 3
+
+
+@pytest.mark.parametrize("lines", ["groups site; mtp2", "mtp2; latent(0.3)"])
+def test_so_it_does_with_unequal_groups_and_with_a_hidden_part(lines):
+    data, rng, proved = sample(6, 4, n=60), np.random.default_rng(0), 0
+    estimate = last_step(lines, data.assign(site=["x"] * 10 + ["y"] * 50) if "site" in lines else data)
+    step, best = estimate.step, estimate.candidate
+    parts = [data[:10], data[10:]] if "site" in lines else [data]
+
+    def seen(point):
+        return step.space.matrices(step.terms.observed(point.x, point.unknowns))
+
+    def objective(point):
+        both = zip(seen(point), parts, strict=True)
+        loss = sum(len(rows) / 60 * (-log_det(K) - (variogram_of_rows(rows) * K).sum() / 2) for K, rows in both)
+        return loss - 0.3 * 2 * point.unknowns.sum()
+
+    for size in np.repeat([1e-2, 1e-3, 1e-4], 2):
+        x, unknowns = best.x * (1 + rng.uniform(-size, size, len(best.x))), best.unknowns * (1 + size)
+        found = step.family.check(step, point := replace(best, x=x, unknowns=unknowns), 1e-8)
+        moves = [
+            partial_correlations(K) - partial_correlations(B) for K, B in zip(seen(point), seen(best), strict=True)
+        ]
+        assert found.gap >= objective(point) - objective(best) > 0
+        assert found.error >= np.abs(moves).max()
         proved += found.error < 1
     assert proved >= 3
 
