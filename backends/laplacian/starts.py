@@ -48,7 +48,7 @@ def best_tree(step: Step) -> Array:
     """The cheapest tree. On a tree Det K is d times the product of the weights, so each is 1 / its cost."""
     space, costs, x = step.space, edge_costs(step), np.zeros(step.space.size)
     for block, cost, floor in zip(*map(space.blocks, (x, costs, step.terms.floor)), strict=True):
-        edges = packing.position(*Increments(packing.unpack((floor < 0) / cost, space.d)).ends, space.d)
+        edges = Increments(packing.unpack((floor < 0) / cost, space.d)).positions
         block[edges] = -1 / cost[edges]
     return x
 

@@ -139,7 +139,7 @@ def on_data_scale(step: Step, seen: Array) -> list[Array]:
     space, matrices = step.space, []
     for data, block in zip(space.blocks(step.statistic), space.blocks(seen), strict=True):
         basis = Increments.of(MEAN, data, space.d)
-        scale = np.sqrt(positive(data)[packing.position(*basis.ends, space.d)])
+        scale = np.sqrt(positive(data)[basis.positions])
         matrices.append(basis.matrix(CANONICAL, block) * scale * scale[:, None])
     return matrices
 

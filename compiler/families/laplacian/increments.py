@@ -36,6 +36,7 @@ class Increments:
         self.parents: list[int] = self.places[parents[self.order]].tolist()
         self.stops = np.arange(d) + self._under(np.ones(d, dtype=np.int64))
         self.ends = np.array([self.order[1:], parents[self.order[1:]]])
+        self.positions = packing.position(self.ends[0], self.ends[1], d)
 
     @classmethod
     def of(cls, side: str, block: Array, d: int) -> Increments:

@@ -104,7 +104,7 @@ class Exceedances:
             have = f"in {counted(len(rows), 'row')}, each variable has {m} above its quantile p = {self.p:g}"
             advice = "Lower p, or give more rows: a variable has about (1 - p) n exceedances."
             raise DataError(f"there are too few exceedances: {have}, and a variance needs 2", advice=advice)
-        if constant := [spell(variables[v]) for v in np.flatnonzero((rows == rows[0]).all(axis=0))]:
+        if constant := [spell(variables[v]) for v in np.flatnonzero((rows == rows[0]).all(axis=0)).tolist()]:
             advice = f"Write: variables all - [{', '.join(constant)}]"
             raise DataError(f"a constant has no extremes: {listing(constant)}", advice=advice)
 
@@ -112,7 +112,7 @@ class Exceedances:
         notes = [f"Each variable has only {m} exceedances. A lower p gives more."] if m < _FEW else []
         if m < len(rows):
             top = np.take_along_axis(rows, order[-m - 1 :], axis=0)
-            if len(tied := np.flatnonzero((top[1:] == top[0]).mean(axis=0) > _MANY_TIES)):
+            if tied := np.flatnonzero((top[1:] == top[0]).mean(axis=0) > _MANY_TIES).tolist():
                 notes.append(
                     f"Warning: many exceedances of {listing(spell(variables[v]) for v in tied)} equal the threshold. "
                     "Ties are ranked in the order of the rows, so the estimate depends on that order."
