@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from benchmarks import analysis, discrete, files, gaussian, general, likelihood, simulations, sparse
+from benchmarks import analysis, discrete, files, gaussian, general, laplacian, likelihood, simulations, sparse
 from benchmarks.measure import ROOT, Data, Skipped
 
 BENCHMARKS = {
@@ -20,6 +20,7 @@ BENCHMARKS = {
         general.general_terms,
         general.general_peers,
         general.general_terms_at_the_limit,
+        laplacian.laplacians,
         gaussian.many_variables,
         sparse.sparse_growth,
         sparse.sparse_graphs,

@@ -74,6 +74,13 @@ def decays(Sigma):
     )
 
 
+def detours(r):
+    """For each triangle of the graph, in each order, by how much two sides of Gamma exceed the third."""
+    G = r.Gamma
+    return [G[a][c] + G[c][b] - G[a][b] for a, b in r.edges for c in nx.common_neighbors(r.graph, a, b)]
+
+
+AUTHORS = ("Zwiernik", "Roverato", "Willsky", "Drton", "Röttger", "Palomar", "Volgushev")
 CARCASS = pd.read_csv(SPECS / "data" / "carcass_correlation.csv", index_col=0)
 RING = {"ab", "bc", "cd", "ad"}
 CROP = {"EV", "GV", "NV", "VW", "CN", "CW"}
@@ -130,6 +137,15 @@ PROMISES = {
     "paired_refit_mirrored": lambda r: [r.K.g3_T.g4_T == 0, r.dimension == 8],
     "paired_refit_tied": lambda r: [np.allclose(r.K, fit("paired_refit").K)],
     "covariance_graph": lambda r: [((off_diagonal(r.Sigma) != 0) == (LAGS == 1)).all(), len(r.mean_edges) == 5],
+    "laplacian_mtp2": lambda r: [
+        off_diagonal(r.K).max() == 0,
+        np.allclose(r.K.sum(), 0),
+        {"ab", "bc", "cd", "de", "ef", "af", "ad"} <= edges(r),
+    ],
+    "laplacian_degrees": lambda r: [off_diagonal(r.K).max() == 0, np.ptp(np.diag(r.K)) < 1e-7],
+    "extremes_mtp2": lambda r: [off_diagonal(r.K).max() == 0, edges(fit("extremes_tree")) < edges(r)],
+    "extremes_tree": lambda r: [edges(r) == {"ac", "bc", "ce", "de", "ef"}, r.likelihood == "surrogate"],
+    "extremes_metric": lambda r: [len(r.edges) < 15, abs(min(detours(r))) < 1e-8],
     "dag_model": lambda r: [edges(r) == CROP, np.allclose(r.Lambda.loc["V", ["E", "G"]], [0.77, 0.5], atol=0.1)],
     "cis_dag": lambda r: [r.Lambda.min(axis=None) == 0, CROP <= edges(r) <= CROP | {"CE", "CG"}],
     "cis_order": lambda r: [r.order == list("EGVNWC"), r.Lambda.min(axis=None) == 0, len(r.edges) < 15],
@@ -191,7 +207,7 @@ def test_every_spec_is_indexed_and_says_where_it_comes_from():
     for name in NAMES:
         text = (SPECS / f"{name}.pos").read_text(encoding="utf-8")
         assert f"({name}.pos)" in index
-        assert any(source in text for source in ("Zwiernik", "Roverato", "library.pos", "Willsky", "Drton")), name
+        assert any(source in text for source in (*AUTHORS, "library.pos")), name
         is_simulated = "simulated_" in text or 'include "paired_selection.pos"' in text
         assert is_simulated == ("data are simulated" in text), name
 
