@@ -77,6 +77,11 @@ class Space:
     def matrices(self, x: Array) -> tuple[Array, ...]:
         return tuple(packing.unpack(block, self.d) for block in self.blocks(x))
 
+    def tied_vertices(self, x: Array, twins: Array) -> int:
+        """How many pairs of twins have the same entry on the diagonal, other than zero, over all groups."""
+        left, right = (self.blocks(x)[:, packing.diagonal_positions(self.d)[side]] for side in twins)
+        return int(((left == right) & (left != 0)).sum())
+
     def positions(self, symbol: str, rows: Array, cols: Array) -> Array:
         """Where these cells of a symbol's matrix stand, with -1 for one that is always zero."""
         return np.asarray(packing.position(rows, cols, self.d))

@@ -87,7 +87,7 @@ def _symmetries(fit: Fit, twins: Array) -> dict[str, Any]:
     (i, j), twin = packing.ends(positions, d), packing.mirror(positions, twins, d)
     x = fit.plan.space.blocks(fit.estimate.theta)[:, : len(positions)]
     both, equal = (x != 0) & (x[:, twin] != 0) & (positions < twin), x == x[:, twin]
-    table: dict[str, Any] = {"vertices": int((both & equal)[:, i == j].sum())}
+    table: dict[str, Any] = {"vertices": fit.plan.space.tied_vertices(fit.estimate.theta, twins)}
     for name, within in (("inside", (side[i] * side[j] == 1) & (i != j)), ("across", side[i] * side[j] == -1)):
         counts = {"edges": x != 0, "structural": both & ~equal, "parametric": both & equal}
         table[name] = {key: int(marks[:, within].sum()) for key, marks in counts.items()}

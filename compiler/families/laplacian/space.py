@@ -14,6 +14,8 @@ from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Space
 from posdsl.compiler.limits import MOST_COEFFICIENTS
 
+_SAME_DEGREE = 1e-7
+
 
 def laplacian(block: Array, d: int) -> Array:
     """The matrix with these entries off the diagonal, and rows that add up to zero."""
@@ -47,6 +49,11 @@ class LaplacianSpace(Space):
     def matrices(self, x: Array) -> tuple[Array, ...]:
         """For coordinates on the canonical side."""
         return tuple(laplacian(block, self.d) for block in self.blocks(x))
+
+    def tied_vertices(self, x: Array, twins: Array) -> int:
+        """A degree is a sum, so twins share one only as nearly as a general constraint is met."""
+        degrees = np.array([K.diagonal() for K in self.matrices(x)])
+        return int(np.isclose(degrees[:, twins[0]], degrees[:, twins[1]], rtol=_SAME_DEGREE, atol=0).sum())
 
     def read(self, symbol: str, side: str, positions: Array, group: int) -> Expr:
         """Gamma[a, a] is zero, and K[a, a] is minus the sum of the rest of its row."""

@@ -268,3 +268,9 @@ def test_the_stored_result_still_opens():
     assert result.Gamma.to_numpy().tolist() == raw["estimate"]["Gamma"]
     assert str(result).startswith("Hüsler-Reiss model")
     assert (result.simulate(20, seed=0).max(axis=1) > 1).all()
+
+
+def test_twins_with_the_same_degree_count_as_tied_vertices():
+    rows, head = np.random.default_rng(0).normal(size=(50, 4)), "family laplacian\npaired([x1, x2], [x3, x4])\n"
+    fits = [posdsl.Model(head + line).fit(rows) for line in ("symmetric", "K[x1, x1] == K[x3, x3]", "")]
+    assert [result.symmetries["vertices"] for result in fits] == [2, 1, 0]
