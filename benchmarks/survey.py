@@ -14,7 +14,7 @@ from benchmarks.measure import Data, Row, shown, timed, warm_fit
 _ISING, _ORDINAL = "family ising\npseudolikelihood\n", "family ordinal_field\n"
 _PATH = "param rho = 0\npenalty lasso(rho)\nselect rho by "
 _ISING_FIT = 6.6  # seconds that R IsingFit is reported to take on these data on two cores. It is not run here
-_GRAPHS, _SAMPLES = 10, 20
+_GRAPHS, _SAMPLES = 5, 20
 
 
 def _evaluation(frame: pd.DataFrame) -> float:
@@ -72,7 +72,7 @@ def _gibbs(rng: np.random.Generator, J: np.ndarray, scores: np.ndarray, n: int) 
 
 
 def graph_recovery(data: Data) -> Iterator[str]:
-    """Random graphs of 50 edges on 40 items, and the lasso by EBIC with refits."""
+    """Random graphs of 30 edges on 25 items, and the lasso by EBIC with refits."""
     yield "\n| model | n | graphs | true edges found | found edges that are true | exact graphs |\n|" + " --- |" * 6
     for name, head, scores in (
         ("Ising", _ISING, [-1, 1]),
@@ -82,12 +82,12 @@ def graph_recovery(data: Data) -> Iterator[str]:
         for n in (250, 1000, 4000):
             rng, counts = np.random.default_rng(0), []
             for _ in range(_GRAPHS):
-                J = _known_field(rng, 40, 50)
+                J = _known_field(rng, 25, 30)
                 found = model.fit(_gibbs(rng, J, np.array(scores), n)).J.to_numpy() != 0
                 counts.append([(found & (J != 0)).sum() / 2, found.sum() / 2])
             right, chosen = np.transpose(counts)
-            shares = f"{right.mean() / 50:.1%} | {right.sum() / chosen.sum():.1%}"
-            yield f"| {name} | {n:,} | {_GRAPHS} | {shares} | {((right == 50) & (chosen == 50)).sum()} |"
+            shares = f"{right.mean() / 30:.1%} | {right.sum() / chosen.sum():.1%}"
+            yield f"| {name} | {n:,} | {_GRAPHS} | {shares} | {((right == 30) & (chosen == 30)).sum()} |"
 
 
 def exact_agreement(data: Data) -> Iterator[str]:
