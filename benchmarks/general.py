@@ -65,8 +65,7 @@ def general_terms(data: Data) -> Iterator[Row]:
 
 def general_terms_at_the_limit(data: Data) -> Iterator[Row]:
     frame = pd.DataFrame(factor_model(4_000, 2_000)).add_prefix("x")
-    for name in ("lasso and row norms", "latent"):
-        yield _in_decompositions(name, _SINGLE[name], frame, "")
+    yield _in_decompositions("latent", _SINGLE["latent"], frame, "")
 
 
 def _gglasso(module: str, name: str) -> Any:

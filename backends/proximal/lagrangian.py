@@ -25,6 +25,7 @@ from posdsl.backends.proximal.scales import Scales, State
 from posdsl.compiler.forms.packing import Array
 
 MOST_DIRECT = 700  # variables, up to which the Hessian is formed and factored
+_MOST_FACTORED = 4_000  # the same once conjugate gradients have failed, as they do on nearly collinear columns
 _FIRST_GROWTH, _GROWTH = 10.0, 4.0  # of a root. More closes the rows sooner, and makes each minimisation harder
 _MOST_GROWTH = 1e7  # in all. A row that is still open then cannot be closed
 _LEAST_GROWTH = 0.3  # to which it falls back while the minimisations do not finish
@@ -49,8 +50,8 @@ class _Point:
 
 
 class _Lagrangian:
-    def __init__(self, program: Program, scales: Scales, roots: Array, state: State) -> None:
-        self.program, self.scales, self.roots = program, scales, roots
+    def __init__(self, program: Program, scales: Scales, roots: Array, state: State, is_direct: bool) -> None:
+        self.program, self.scales, self.roots, self.is_direct = program, scales, roots, is_direct
         self.pieces = [part.piece.scaled(roots[at]) for part, at in zip(program.parts, program.slices, strict=True)]
         self.M, self.y = linear.scale_rows(program.matrix, roots), state.y / roots
         self.barrier, self.damped = None, scales.curvatures
@@ -112,7 +113,7 @@ class _Lagrangian:
             for each, block, at in zip(stiffnesses, blocks, program.slices, strict=True)
             if each.turning
         ]
-        if program.count <= MOST_DIRECT:
+        if self.is_direct:
             H = linear.dense_gram(rows, weights)
             for each, block, _ in turning:
                 read = np.unique(block.indices)
@@ -133,7 +134,9 @@ class _Lagrangian:
             typical[at][: each.shape[0] * each.shape[1]] = max(each.diagonal[0] - each.turning.mean, 1e-12)
         used = typical != 0
         conditioner = linear.solver(rows[used], typical[used])
-        return -linear.conjugate_gradients(product, conditioner, point.gradient, _INEXACT, _MOST_CONJUGATE)[0]
+        step, count = linear.conjugate_gradients(product, conditioner, point.gradient, _INEXACT, _MOST_CONJUGATE)
+        self.is_direct = count == _MOST_CONJUGATE and program.count <= _MOST_FACTORED
+        return -step
 
     def search(self, point: _Point, direction: Array) -> tuple[_Point, float]:
         """A point on the line where the slope has shrunk. Near the minimum, values would lose their digits."""
@@ -180,10 +183,11 @@ def finish(
         np.full(ends[-1], np.clip(np.float64(state.error) ** -0.5, 1.0, _FIRST_GROWTH)),
         np.full(ends[-1], np.inf),
     )
-    steps, best, idle, damping = 0, np.inf, 0, _FIRST_DAMPING
+    steps, best, idle, damping, is_direct = 0, np.inf, 0, _FIRST_DAMPING, program.count <= MOST_DIRECT
     for _ in range(_MOST_ROUNDS):
-        lagrangian = _Lagrangian(program, scales, scales.roots * np.sqrt(step) * growth[uses], state)
+        lagrangian = _Lagrangian(program, scales, scales.roots * np.sqrt(step) * growth[uses], state, is_direct)
         point, inner, damping = lagrangian.minimise(state.w, damping, goal)
+        is_direct = lagrangian.is_direct
         openings, imbalance, steps = lagrangian.openings(point), lagrangian.imbalance(point), steps + inner
         opening = float(openings.max(initial=0.0))
         if not np.isfinite(opening + imbalance):
