@@ -8,10 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from posdsl.compiler.atoms import Pos
+from posdsl.compiler.atoms.compositions import bounding_cone
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms.expressions import ATOM, Applied, Expr
 from posdsl.compiler.forms.plan import PENALTY, Term
 from posdsl.grammar.diagnostics import Span, SpecError
+
+_MOST_REPEATED = 2  # coefficients of a bound that is spread over a whole matrix
 
 
 def constraint_terms(expr: Expr, relation: str, span: Span) -> Iterator[Term]:
@@ -35,7 +38,7 @@ def constraint_terms(expr: Expr, relation: str, span: Span) -> Iterator[Term]:
     elif len(expr.atoms) == 1 and expr.atoms[0].atom.pieces and _is_plain_bound(expr):
         yield from _unwrapped(expr, span)
     else:
-        yield Term(expr, relation, span)
+        yield Term(_as_cone(expr) or expr, relation, span)
 
 
 def penalty_terms(expr: Expr, span: Span) -> Iterator[Term]:
@@ -95,6 +98,19 @@ def _unwrapped(expr: Expr, span: Span) -> Iterator[Term]:
         rest = ex.constant((expr.const / expr.vals)[each])
     for slope in use.atom.pieces:
         yield from constraint_terms(ex.add(ex.scale(ex.stack([use.argument]), slope), rest), "<=", span)
+
+
+def _as_cone(expr: Expr) -> Expr | None:
+    """A single bound on one atom as a cone, where the atom has one and the bound is small enough to repeat."""
+    if expr.size != 1 or len(expr.atoms) != 1 or expr.atoms[0].outputs != 1 or not np.isfinite(expr.const[0]):
+        return None
+    use, flat = expr.atoms[0], expr.cols < ATOM
+    if flat.sum() > _MOST_REPEATED or not (found := bounding_cone(use.atom, use.width)):
+        return None
+    cone, direction = found
+    bound = ex.scale(ex.stack([ex.part(expr, flat, ())]), -1 / float(expr.vals[~flat].sum()))
+    inside = ex.subtract(_without_zeros(ex.scale(bound, direction)), ex.stack([use.argument]))
+    return ex.shift(ex.apply(cone, inside, ()), -1.0)
 
 
 def _can_vanish(expr: Expr) -> bool:
