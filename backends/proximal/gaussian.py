@@ -12,12 +12,12 @@ from scipy import sparse
 from posdsl.backends.gaussian.classes import ClassObjective
 from posdsl.backends.proximal import solver
 from posdsl.backends.proximal.program import Determinants, Smooth
-from posdsl.compiler.certificate.duality import constraints_of
 from posdsl.compiler.families.gaussian.existence import data_sizes, diagnose_gaussian
 from posdsl.compiler.families.gaussian.proofs import refute_constraints
 from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
+from posdsl.compiler.passes.recession import constraints_of
 
 _FAINT = 1e-3  # the share of the data that keeps a search for a witness bounded. More can make its matrix indefinite
 

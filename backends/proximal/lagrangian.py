@@ -119,7 +119,7 @@ class _Lagrangian:
                 read = np.unique(block.indices)
                 turned = each.turned(block[:, read].T.toarray())
                 H[np.ix_(read, read)] -= block[: turned.shape[1]][:, read].T @ turned.T
-            return -linear.dense_solver(H)(point.gradient)
+            return -linear.dense_solver(H, rows.power(2).T @ np.abs(weights))(point.gradient)
 
         def product(x: Array) -> Array:
             values = rows @ x

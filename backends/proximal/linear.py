@@ -37,11 +37,14 @@ def dense_gram(rows: sparse.csr_array, weights: Array) -> Array:
     return gram(rows[~long], weights[~long]).toarray() + full.T * weights[long] @ full
 
 
-def dense_solver(G: Array) -> Solve:
-    """Where rounding has left G indefinite, its diagonal is raised until it is not."""
+def dense_solver(G: Array, summands: Array | float = 0.0) -> Solve:
+    """Where rounding has left G indefinite, its diagonal is raised until it is not.
+
+    `summands` has the size of any terms that have cancelled there.
+    """
     diagonal = G.diagonal().copy()
-    for shift in (0.0, 1e-14, 1e-12, 1e-9, 1e-6, 1e-3):
-        np.fill_diagonal(G, diagonal * (1 + shift))
+    for shift in (0.0, 1e-15, 1e-14, 1e-12, 1e-9, 1e-6, 1e-3):
+        np.fill_diagonal(G, diagonal + shift * np.maximum(diagonal, summands))
         factor, failed = linalg.lapack.dpotrf(G.T, lower=True, clean=False)
         if not failed:
             return lambda b: linalg.lapack.dpotrs(factor, b, lower=True)[0]

@@ -13,7 +13,7 @@ Under `latent`, F and the plane read x less its hidden part.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -149,13 +149,3 @@ def _equations(
     if general.hidden is not None:
         typical[general.size + general.hidden] = forces
     return Equations(general, start, columns, left, natural, unit, typical[columns])
-
-
-def constraints_of(terms: Terms) -> Terms:
-    """The terms without their penalties. A minorant of these says that slope'x <= offset wherever x is feasible."""
-    classes, general, flat = terms.classes, terms.general, np.zeros(len(terms.lower))
-    if classes:
-        level = np.zeros(len(classes.lower))
-        classes = replace(classes, lower=level, upper=level, fused=classes.fused[:, :0], fusion=classes.fusion[:0])
-    general = general and replace(general, cost=np.zeros(len(general.cost)))
-    return replace(terms, lower=flat, upper=flat, classes=classes, general=general)

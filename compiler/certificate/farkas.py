@@ -11,12 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from posdsl.compiler.certificate.duality import Minorant, constraints_of, minorant, minorant_with
+from posdsl.compiler.certificate.duality import Minorant, minorant, minorant_with
 from posdsl.compiler.certificate.rounding import EPSILON, ROUNDING
 from posdsl.compiler.certificate.witness import usable
 from posdsl.compiler.forms.general import General, Multipliers, row_sizes
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Terms
+from posdsl.compiler.passes.recession import constraints_of
 
 _NOISE = (1e-7, 0.0)  # the shares of the largest multiplier, below which a solver's others are tried as zeros
 _TRACES = (1e-12, 1e-16)  # the same for what balancing leaves on constraints that have no part in the proof

@@ -76,3 +76,13 @@ def far_cost(terms: Terms, direction: Array, sizes: Array, slack: float = 1e-9, 
         costs.append(general.cost * v)
     parts = np.concatenate(costs)
     return float(parts.sum()) if abs(parts.sum()) > slack * np.abs(parts).sum() else 0.0
+
+
+def constraints_of(terms: Terms) -> Terms:
+    """The terms without their penalties. A minorant of these says that slope'x <= offset wherever x is feasible."""
+    classes, general, flat = terms.classes, terms.general, np.zeros(len(terms.lower))
+    if classes:
+        level = np.zeros(len(classes.lower))
+        classes = replace(classes, lower=level, upper=level, fused=classes.fused[:, :0], fusion=classes.fusion[:0])
+    general = general and replace(general, cost=np.zeros(len(general.cost)))
+    return replace(terms, lower=flat, upper=flat, classes=classes, general=general)
