@@ -23,10 +23,10 @@ from posdsl.backends.pseudo.curvature import Curvature
 from posdsl.backends.pseudo.descent import descend
 from posdsl.compiler.families.pseudo.conditionals import Loss
 from posdsl.compiler.families.pseudo.existence import refute_constraints
+from posdsl.compiler.families.pseudo.family import too_dense
 from posdsl.compiler.families.pseudo.space import field_space
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
-from posdsl.grammar.diagnostics import CertificateError
 
 _DAMPING = 0.1  # of the diagonal, times the residual. It keeps a step finite where items repeat each other
 _ROUGH, _FINEST = 1e-2, 1e-13  # the accuracy of a model's minimum, at first and at best
@@ -113,20 +113,12 @@ class _Proposer:
         claims = space.spread(np.abs(here.x) + wishes) * self.may_move
         if not (claims[~self.is_read] > self.tolerance / 100).any():
             return
-        known = (
-            self.is_read if self.is_read.any() else self.may_move
-        )  # a stiff diagonal leaves many slots just off zero
-        in_use, widest = (
-            int(space.spread(here.x != 0).sum(axis=1, where=known).max()),
-            math.isqrt(_MOST_ENTRIES // len(claims)),
-        )
+        known = self.is_read if self.is_read.any() else self.may_move  # the stiff slots are often just off zero
+        in_use = int(space.spread(here.x != 0).sum(axis=1, where=known).max())
+        widest = math.isqrt(_MOST_ENTRIES // len(claims))
         self.crowded += in_use >= widest
         if self.crowded > _MOST_CROWDED:
-            cause = f"no certified estimate: under general terms an item of this model may have {widest:,} neighbours"
-            advice = (
-                "Some seem to have more. Use a larger lasso or fewer variables, or sum_squares, which has no limit."
-            )
-            raise CertificateError(cause, advice=advice)
+            raise too_dense(widest)
         width = min(max(_FIRST_WIDTH, _WIDENING * in_use), widest)
         self.is_read = self.may_move & (claims > 0)
         np.put_along_axis(self.is_read, np.argsort(-claims, axis=1)[:, width:], False, axis=1)

@@ -21,13 +21,20 @@ from posdsl.compiler.families.pseudo.space import OrdinalSpace, SpinSpace, field
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Sample, Step, Term, Terms
 from posdsl.compiler.forms.spaces import CANONICAL, Level, Space
-from posdsl.grammar.diagnostics import DataError, listing, spell
+from posdsl.grammar.diagnostics import CertificateError, DataError, listing, spell
 
 PSEUDOLIKELIHOOD = "pseudolikelihood"
 MOST_ITEMS = 2_000  # counted once for each group's share of memory
 MOST_LEVELS = 30
 _LARGE = 20_000_000  # multiplications in a gradient, above which BLAS gains from several threads
 _UNSEEN = 1e-3  # the share of its rarest level's weight with which an item starts on a level that no row has
+
+
+def too_dense(widest: int) -> CertificateError:
+    """One fit is out of reach. A selection skips it, and keeps the sparser ones."""
+    cause = f"no certified estimate: under general terms an item of this model may have {widest:,} neighbours"
+    advice = "Some seem to have more. Use a larger lasso or fewer variables, or sum_squares, which has no such limit."
+    return CertificateError(cause, advice=advice)
 
 
 class Pseudo(Family):

@@ -120,6 +120,11 @@ class OrdinalSpace(FieldSpace):
     def matrices(self, x: Array) -> tuple[Array, ...]:
         return tuple(packing.unpack(block[: packing.packed_size(self.d)], self.d) for block in self.blocks(x))
 
+    def tied_vertices(self, x: Array, twins: Array) -> int:
+        """The twins with the same thresholds, not all zero."""
+        left, right = self.by_group(self.spread(x))[:, twins, : self.depth].swapaxes(0, 1)
+        return int(((left == right).all(axis=2) & left.any(axis=2)).sum())
+
     def structural_zeros(self) -> Array:
         return self.blocks(np.arange(self.size))[:, packing.diagonal_positions(self.d)].ravel()
 

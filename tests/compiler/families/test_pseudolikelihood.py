@@ -124,6 +124,12 @@ def test_narrow_systems_reach_the_estimate_of_whole_ones_or_say_that_it_is_too_d
         model(family, "norm(J[pairs]) <= 1").fit(data)
 
 
+@pytest.mark.parametrize(("line", "tied"), [("", 0), ("h[left] == h[right]", 2)])
+def test_twins_of_an_ordinal_field_are_tied_vertices_if_their_thresholds_are_equal(line, tied):
+    result = model("ordinal_field", f"paired([x0, x1], [x3, x4]); symmetric; {line}").fit(answers("ordinal_field"))
+    assert result.J.x0.x1 == result.J.x3.x4 != 0 and result.to_dict()["symmetries"]["vertices"] == tied
+
+
 def test_a_ridge_goes_to_newton_and_needs_no_more_rows_than_items():
     data, spec = answers("ising", n=15, d=20), model("ising", "penalty sum_squares(J[pairs]) + sum_squares(h) / 10")
     result = spec.fit(data)
