@@ -92,7 +92,7 @@ class _Face:
             lambda v: self.merged(product(v[self.labels])),
             lambda r: r / scale,
             pull,
-            max(goal / 2 / residual, _ON_FACE),
+            max(float(goal / 2 / residual), _ON_FACE),
             _MOST_CONJUGATE,
         )[0][self.labels]
         room, length = self.room(direction) * (1 + 1e-12), 1.0

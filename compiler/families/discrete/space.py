@@ -54,7 +54,7 @@ class DiscreteSpace(Space):
         if escape is None:
             return np.ones(math.prod(self.shape[v] for v in members), dtype=bool)
         inside = np.moveaxis(self.support(escape).reshape(self.shape), members, range(len(members)))
-        return inside.reshape(math.prod(inside.shape[: len(members)]), -1).any(axis=1)
+        return np.asarray(inside.reshape(math.prod(inside.shape[: len(members)]), -1).any(axis=1))
 
     def support(self, escape: Array) -> Array:
         return escape == 0

@@ -98,7 +98,7 @@ class OverCliques(Sums):
             if parent >= 0:
                 others = tuple(k for k, v in enumerate(self.cliques[parent]) if v not in self.cliques[c])
                 tables[c] = tables[c] * tables[parent].sum(axis=others)
-        mean, received, deviations = np.zeros(count), {}, []
+        mean, received, deviations = np.zeros(count), dict[int, Array](), []
         for c, (parent, shape) in enumerate(zip(self.parents, self.shapes, strict=True)):
             slopes = np.zeros((*shape, count)) + received.pop(c, 0.0)
             slopes[..., self.own[c]] = self.designs[c].reshape(*shape, -1)

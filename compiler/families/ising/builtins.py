@@ -41,6 +41,6 @@ def Xi(context: Context) -> Symbol:
 @builtin(families=("ising",))
 def closure(context: Context) -> Constraints:
     """Where the sample lacks patterns, return the estimate on the boundary, with some parameters infinite."""
-    if not context.family.has(CLOSURE):
+    if context.family and not context.family.has(CLOSURE):
         raise SpecError("closure needs the exact likelihood", advice="Remove this line, or pseudolikelihood.")
     return declare_estimator(context, CLOSURE)

@@ -213,7 +213,8 @@ def _small_leads(step: Step, direction: Array, small: float) -> sparse.csr_array
                     (part.scores[np.ix_(others, rows)] * (part.scale[answers] - part.scale[ranks])).T,
                 ]
             )
-            forms = np.linalg.qr(forms, mode="r") if len(forms) > len(slots) else forms  # the same equations, fewer
+            if len(forms) > len(slots):  # the same equations, fewer
+                forms = np.asarray(np.linalg.qr(forms, mode="r"))
             layout = np.tile(coordinates[slots], len(forms)), np.arange(len(forms) + 1) * len(slots)
             blocks.append(sparse.csr_array((forms.ravel(), *layout), shape=(len(forms), space.size)))
     return sparse.vstack(blocks, format="csr") if entries else None

@@ -28,7 +28,8 @@ class Lattice:
         flips = imsets.flips()
         assert flips is not None
         self.imsets, self.shape = imsets, imsets.space.shape
-        self.order = np.flip(np.arange(imsets.space.cells).reshape(self.shape), np.flatnonzero(flips)).ravel()
+        numbers = np.arange(imsets.space.cells).reshape(self.shape)
+        self.order = np.flip(numbers, tuple(np.flatnonzero(flips).tolist())).ravel()
         self.inside = np.ones(len(self.order), dtype=bool) if support is None else support[self.order]
         self.cells, self.strides = np.flatnonzero(self.inside), strides(self.shape)
         self.levels = np.array(np.unravel_index(self.cells, self.shape))
