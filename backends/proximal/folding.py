@@ -77,7 +77,7 @@ class Chains(Fold):
     def prepare(self, box: Box, metric: Array) -> bool:
         self.box, self.mass = box, metric[self.order]
         limits = box.lower, box.upper, box.floor, box.ceiling
-        return all(np.allclose(*limit[self.ends], rtol=1e-13, atol=0) for limit in limits)
+        return all(np.allclose(limit[self.ends[0]], limit[self.ends[1]], rtol=1e-13, atol=0) for limit in limits)
 
     def __call__(self, w: Array) -> Moved:
         fitted, flows = np.empty((2, len(w)))

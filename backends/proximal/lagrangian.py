@@ -94,11 +94,8 @@ class _Lagrangian:
 
     def direction(self, point: _Point, damping: float) -> Array:
         program, stiffnesses = self.program, [image.stiffness() for image in point.images]
-        blocks = [
-            self.M[at] if each.turning or len(each.signs) else None
-            for each, at in zip(stiffnesses, program.slices, strict=True)
-        ]
-        extra = [each.rows @ block for each, block in zip(stiffnesses, blocks, strict=True) if len(each.signs)]
+        pairs = list(zip(stiffnesses, program.slices, strict=True))
+        extra = [each.rows @ self.M[at] for each, at in pairs if len(each.signs)]
         rows = sparse.vstack(
             [self.M, *extra, program.squares, sparse.eye_array(program.count, format="csr")], format="csr"
         )
@@ -108,29 +105,28 @@ class _Lagrangian:
             damping * self.damped,
         ]
         weights = np.concatenate([*(each.diagonal for each in stiffnesses), *others])
-        turning = [
-            (each, block, at)
-            for each, block, at in zip(stiffnesses, blocks, program.slices, strict=True)
-            if each.turning
-        ]
+        turning = [(each, at) for each, at in pairs if each.turning]
         if self.is_direct:
             H = linear.dense_gram(rows, weights)
-            for each, block, _ in turning:
-                read = np.unique(block.indices)
-                turned = each.turned(block[:, read].T.toarray())
-                H[np.ix_(read, read)] -= block[: turned.shape[1]][:, read].T @ turned.T
+            for each, at in turning:
+                block = sparse.csr_array(self.M[at][: each.shape[0] * each.shape[1]].T)
+                read = np.flatnonzero(np.diff(block.indptr))
+                for some in np.array_split(read, 1 + len(read) * block.shape[1] // linear.AT_ONCE):
+                    if len(some):
+                        H[:, some] -= block @ each.turned(block[some].toarray()).T
             return -linear.dense_solver(H, rows.power(2).T @ np.abs(weights))(point.gradient)
 
         def product(x: Array) -> Array:
             values = rows @ x
             bent = weights * values
-            for each, _, at in turning:
+            for each, at in turning:
                 turned = each.turned(values[None, at])[0]
                 bent[at][: len(turned)] -= turned
             return rows.T @ bent
 
         typical = weights.copy()
-        for each, _, at in turning:
+        for each, at in turning:
+            assert each.turning is not None
             typical[at][: each.shape[0] * each.shape[1]] = max(each.diagonal[0] - each.turning.mean, 1e-12)
         used = typical != 0
         conditioner = linear.solver(rows[used], typical[used])

@@ -16,7 +16,7 @@ _LONG = 24  # entries. A longer row would fill the factors, so it goes through W
 _MOST_LONG = 6_000  # rows, for each of which that identity has a row of a dense matrix
 _SMALL_BLOCK = 12  # variables. Blocks up to this size are inverted, since a product is quicker than sparse factors
 _DENSE = 150  # variables, up to which nothing is gained from sparsity
-_AT_ONCE = 4_000_000  # entries of a dense right-hand side
+AT_ONCE = 4_000_000  # entries of a dense right-hand side
 
 
 def scale_rows(matrix: sparse.csr_array, factors: Array) -> sparse.csr_array:
@@ -68,7 +68,7 @@ def solver(rows: sparse.csr_array, weights: Array) -> Solve:
         return inner
     D = scale_rows(rows[long], np.sqrt(np.abs(weights[long])))
     if inverse is None:
-        step = max(1, _AT_ONCE // count)
+        step = max(1, AT_ONCE // count)
         capacitance = np.hstack([D @ inner(D[k : k + step].toarray().T) for k in range(0, D.shape[0], step)])
     else:
         capacitance = (D @ (inverse @ D.T)).toarray()
@@ -139,7 +139,7 @@ def conjugate_gradients(product: Solve, conditioner: Solve, b: Array, share: flo
     x, r, direction, first, square = np.zeros(len(b)), b.copy(), np.zeros(len(b)), 0.0, 1.0
     for steps in range(most):
         conditioned = conditioner(r)
-        square, earlier = r @ conditioned, square
+        square, earlier = float(r @ conditioned), square
         first = first or square
         if not square > share**2 * first:
             return x, steps

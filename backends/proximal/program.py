@@ -167,6 +167,9 @@ class Program:
                     Part(piece, M, c, index, elements)
                 )
                 continue
+            labels: Array
+            weights: Array
+            cost: Array
             if claims[uses[0]] == _STAYS:
                 labels, weights, cost = np.arange(len(uses)), np.ones(len(uses)), np.zeros(len(uses))
                 limit, limits = self.lift[outputs[uses]], np.zeros(len(uses))

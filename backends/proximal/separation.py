@@ -106,8 +106,9 @@ def _portion(terms: Terms, general: General, members: Array, rows: Array) -> Por
     whole = terms.merged
     kept, labels = np.unique(whole.labels[coordinates], return_inverse=True)
     fused = np.isin(whole.fused[0], kept)
-    box = (limit[kept] for limit in whole.box)
-    classes = Classes(labels, *box, np.searchsorted(kept, whole.fused[:, fused]), whole.fusion[fused])
+    lower, upper, floor, ceiling = (limit[kept] for limit in whole.box)
+    pairs = np.searchsorted(kept, whole.fused[:, fused])
+    classes = Classes(labels, lower, upper, floor, ceiling, pairs, whole.fusion[fused])
     return Portion(classes, mine, coordinates, unknowns, rows, elements)
 
 

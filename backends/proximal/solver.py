@@ -112,7 +112,7 @@ class _Run:
         w, y, deviations = program.variables(program.smooth.start), np.zeros(len(program.const)), np.empty(0)
         if logs:
             deviations, own = logs.deviations, y[program.slices[1]].reshape(len(logs.shares), -1)
-            own[:, packing.diagonal_positions(deviations.shape[1])] = -logs.shares[:, None] * deviations**2
+            own[:, packing.diagonal_positions(logs.deviations.shape[1])] = -logs.shares[:, None] * deviations**2
         state = State(w, program.matrix @ w + program.const, y, np.zeros(len(y), dtype=bool), [])
         return _Memory(state, deviations, _FIRST_STEP, np.zeros(len(y)))
 

@@ -85,6 +85,7 @@ class Splitting:
             self._lay_out(lone, None)
             self.second, self.fold = self.kept, None
         self.pull = -program.linear - program.squares.T @ program.offsets - self.Mt @ self.c
+        self.allowed: float = 0.0  # the error of a tangent
         self.inverse_sizes = 1 / (self.root * scales.row_sizes[self.rows])
         self.anderson, self.length, self.least = Anderson(len(self.root), _MEMORY), np.inf, np.inf
 

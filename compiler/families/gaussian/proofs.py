@@ -6,7 +6,7 @@ only the check of the polished one counts.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -119,8 +119,11 @@ def refute_existence(step: Step, direction: Array, unknowns: Array) -> None:
         return
     statistics = space.matrices(packing.by_block(packing.pack, step.matrices) * sizes)
     nulls = [_null_space(R, SINGULAR) for R in statistics]
+    choices: list[Sequence[Array | None]] = [[None] * len(nulls)]
+    if any(null.size for null in nulls):
+        choices.append(nulls)
     for noise in _NOISE:
-        for bases in [[None] * len(nulls), *([nulls] if any(null.size for null in nulls) else [])]:
+        for bases in choices:
             point, extrapolate, mark = Point(direction / top, unknowns / top), Extrapolation(), np.inf
             for count in range(_MOST_ROUNDS):
                 allowed = feasible_point(terms, snap(terms, point.x, sizes, noise), point.unknowns, sizes)

@@ -9,6 +9,7 @@ from general_specs import KINDS, general_case
 from random_specs import correlated
 
 import posdsl
+from posdsl.backends.proximal import lagrangian, linear, solver
 from posdsl.compiler import limits
 
 
@@ -30,6 +31,18 @@ def test_proximal_and_cvxpy_agree(kind):
         ours, theirs = fitted(case, backend="proximal"), fitted(case, backend="cvxpy")
         assert (ours.steps[-1]["backend"], theirs.steps[-1]["backend"]) == ("proximal", "cvxpy")
         assert covariances(ours) == pytest.approx(covariances(theirs), abs=1e-4), case.text
+
+
+@pytest.mark.parametrize("most", [300, 1], ids=["conjugate gradients", "and then factors"])
+@pytest.mark.parametrize("kind", ["canonical", "latent"])
+def test_the_finish_of_a_large_program_finds_the_same(kind, most, monkeypatch):
+    case = general_case(kind, 1)
+    expected = covariances(fitted(case))
+    monkeypatch.setattr(solver, "_MOST_PASSES", 10)
+    monkeypatch.setattr(lagrangian, "MOST_DIRECT", 0)
+    monkeypatch.setattr(lagrangian, "_MOST_CONJUGATE", most)
+    monkeypatch.setattr(linear, "AT_ONCE", 50)
+    assert covariances(fitted(case, backend="proximal")) == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize(("kind", "seeds"), [("canonical", (0, 2, 6)), ("mean", (7, 12, 19)), ("groups", (0, 7))])
