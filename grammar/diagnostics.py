@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -89,6 +89,11 @@ class PosdslError(Exception):
         self.related = tuple(related)
         self.place = place
         self.calls: list[Span] = []  # the calls of definitions that led here, innermost first
+
+    def trace(self, calls: Mapping[Span, Sequence[Span]]) -> None:
+        """Take the calls that led to this error's line, unless it has them."""
+        if self.span and not self.calls:
+            self.calls += calls.get(self.span, ())
 
     def __str__(self) -> str:
         where = self.span or self.place

@@ -311,3 +311,4 @@ class Plan:
     unknowns: tuple[Unknown, ...] = ()
     estimators: Mapping[str, Span] = field(default_factory=dict)  # the statements that choose how to estimate
     submodel: tuple[Term, ...] = ()  # the constraints that only the second fit of `refit` has
+    calls: Mapping[Span, tuple[Span, ...]] = field(default_factory=dict)  # that led to a line, innermost first

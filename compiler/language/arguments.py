@@ -62,7 +62,7 @@ def _exactly(kind: Any, wanted: str, advice: str = "") -> Callable[[Context, Any
     return convert
 
 
-_number = _exactly(float, "a number")
+_number = _exactly(float, "a number", "Write a number or a param. `posdsl help NAME` says what a built-in takes.")
 _name = _exactly(str, "a variable")
 
 

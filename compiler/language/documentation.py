@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from dataclasses import dataclass
+from functools import cache
 from itertools import takewhile
 from typing import Any
 
@@ -85,6 +86,7 @@ def statement_topics() -> list[Topic]:
     return [Topic(name, form, meaning, "statements") for name, (form, meaning) in _STATEMENTS.items()]
 
 
+@cache
 def library_topics() -> list[Topic]:
     topics = []
     for each in parse(Source(LIBRARY, library_path().read_text(encoding="utf-8"))):

@@ -28,10 +28,14 @@ def at_statement(error: PosdslError, span: Span | None) -> PosdslError:
 
 def unknown(context: Context, name: str, scope: Scope, is_variable: bool, is_called: bool = False) -> SpecError:
     """The advice names only what could stand in this place: no built-in for a column, and no column for a call."""
+    from posdsl.compiler.language.documentation import LIBRARY, library_topics  # which imports this module
+
     if later := scope.find(name, later=True):
         if isinstance(later.value, Defined) and not scope.is_top:
             return recursion(name, later.span)
         return SpecError(f"{name} is used before it is defined", advice="Define it first.", related=[later.span])
+    if not is_variable and any(topic.name == name for topic in library_topics()):
+        return SpecError(f"unknown name {name}", advice=f'It is in the library. Add the line: include "{LIBRARY}"')
     columns = list(context.columns or ())
     own = {known: entry.value for known in scope.known() if (entry := scope.find(known))}
     definitions = [known for known, value in own.items() if isinstance(value, Defined)]

@@ -1,4 +1,4 @@
-"""How many parameters the declared equalities take away: fixed values and linear equations, on either side."""
+"""How many parameters equalities take away: those declared on either side, and those that a penalty has found."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.forms.packing import Array, components
 from posdsl.compiler.forms.plan import Terms
 from posdsl.compiler.likelihood.faces import class_basis
+from posdsl.compiler.likelihood.kinks import kink_equations
 from posdsl.compiler.likelihood.problem import tie_rows, unit_rows
 from posdsl.compiler.passes.snapping import tie_labels
 
@@ -24,7 +25,8 @@ def dimension(estimate: Estimate, mean: Terms | None) -> int:
         return count
     labels = tie_labels(terms, estimate.theta)
     labels = np.arange(len(estimate.theta)) if labels is None else labels
-    return max(count - _taken(terms, mean, labels, family.counted(estimate)), 0)
+    kinks = kink_equations(estimate)[0] if terms.general else None
+    return max(count - _taken(terms, mean, labels, family.counted(estimate), kinks), 0)
 
 
 def linear_dimension(terms: Terms, mean: Terms | None) -> int:
@@ -34,20 +36,25 @@ def linear_dimension(terms: Terms, mean: Terms | None) -> int:
     return int(free.sum()) - _taken(terms, mean, classes.labels, free[classes.labels])
 
 
-def _taken(terms: Terms, mean: Terms | None, labels: Array, counted: Array) -> int:
+def _taken(
+    terms: Terms, mean: Terms | None, labels: Array, counted: Array, kinks: sparse.csr_array | None = None
+) -> int:
     """Of the classes of these coordinates. By mixed convexity, neither side's equations follow from the other's."""
     basis = class_basis(labels, counted, np.ones(len(labels)))
-    taken = _independent(terms, unit_rows(terms, counted & (terms.floor >= terms.ceiling)), basis)
+    taken = _independent(terms, unit_rows(terms, counted & (terms.floor >= terms.ceiling)), basis, kinks)
     if mean is not None:
         taken += _independent(mean, sparse.vstack([unit_rows(mean, mean.floor >= mean.ceiling), tie_rows(mean)]), basis)
     return taken
 
 
-def _independent(terms: Terms, plain: sparse.csr_array, basis: sparse.csr_array) -> int:
+def _independent(
+    terms: Terms, plain: sparse.csr_array, basis: sparse.csr_array, kinks: sparse.csr_array | None = None
+) -> int:
     """The rank of the plain rows and the general equations on this basis, once the unknowns are eliminated."""
     rows, unknowns = sparse.csr_array(plain), sparse.csr_array((plain.shape[0], 0))
     if general := terms.general:
-        A = general.A[np.flatnonzero(general.equal)]
+        A = general.A[np.flatnonzero(general.equal)][:, : general.in_unknowns.stop]
+        A = A if kinks is None else sparse.vstack([A, kinks], format="csr")
         rows = sparse.vstack([rows, A[:, : general.size]], format="csr")
         unknowns = sparse.vstack([sparse.csr_array((plain.shape[0], len(general.unknowns))), A[:, general.in_unknowns]])
     on_basis = rows @ basis

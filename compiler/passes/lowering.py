@@ -54,7 +54,7 @@ def _lower(
         mean = _mean_terms(context, stated, canonical, known)
         space.family.check_terms(space, canonical)
     except PosdslError as error:
-        error.calls += _calls_to(context, error)
+        error.trace(_calls(context))
         raise
     return Plan(
         context.space,
@@ -70,6 +70,7 @@ def _lower(
         with_distinct_names(context.unknowns),
         context.estimators,
         tuple(context.submodel),
+        _calls(context),
     )
 
 
@@ -80,9 +81,8 @@ def _hidden(context: Context) -> Array | None:
     return np.concatenate([context.hidden[group] for group in range(len(context.space.shares))])
 
 
-def _calls_to(context: Context, error: PosdslError) -> list[Span]:
-    calls = context.calls.get(error.span, {}) if error.span and not error.calls else {}
-    return [calls[depth] for depth in sorted(calls, reverse=True)]
+def _calls(context: Context) -> dict[Span, tuple[Span, ...]]:
+    return {span: tuple(by[depth] for depth in sorted(by, reverse=True)) for span, by in context.calls.items()}
 
 
 def _mean_terms(context: Context, stated: Stated, canonical: Terms, settled: bool) -> Terms | None:

@@ -55,9 +55,9 @@ def from_table(outline: Outline, table: Table, data: Data) -> Dataset:
 
 
 def _heard(notes: list[str]) -> list[str]:
-    """These are said at once, since they may explain an error that leaves no result to carry them."""
+    """These are said at once: they may explain an error that leaves no result, and a script may read no notes."""
     for note in notes:
-        notices.info("%s", note)
+        notices.warning("%s", note)
     return notes
 
 

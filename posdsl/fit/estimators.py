@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from posdsl.compiler.atoms import Curvature
 from posdsl.compiler.builtins.estimators import REFIT
-from posdsl.compiler.certificate.estimate import FURTHEST_SNAP, Estimate
+from posdsl.compiler.certificate.estimate import Estimate
 from posdsl.compiler.forms import expressions as ex
 from posdsl.compiler.forms.plan import PENALTY, Plan, Term, Terms
 from posdsl.compiler.forms.spaces import CANONICAL, MEAN, Space
+from posdsl.compiler.likelihood.kinks import kink_equations
 from posdsl.compiler.passes.mixing import check_mixed_convex
 from posdsl.compiler.passes.patterns import recognise, with_sources
 from posdsl.compiler.passes.snapping import tie_labels
@@ -38,31 +38,16 @@ def structure(estimate: Estimate, span: Span) -> list[Term]:
         tied = np.flatnonzero(counted & (leaders != np.arange(len(labels))))
         ties = ex.subtract(ex.coordinates(tied, CANONICAL), ex.coordinates(leaders[tied], CANONICAL))
         terms.append(Found(ties, "==", span))
-    return terms + _vanished(estimate, span)
+    return terms + _at_kinks(estimate, span)
 
 
-def _vanished(estimate: Estimate, span: Span) -> list[Term]:
-    """What else a penalty has brought to zero: an unknown, or a combination such as a second difference."""
-    general, family = estimate.terms.general, estimate.step.family
-    if not general:
+def _at_kinks(estimate: Estimate, span: Span) -> list[Term]:
+    if not (general := estimate.terms.general):
         return []
-    v = general.extend(estimate.theta, estimate.unknowns)
-    terms: list[Term] = []
-    natural = general.extend_sizes(family.sizes(estimate.step, estimate.theta))
-    columns = np.append(np.arange(general.size), ex.UNKNOWN + general.unknowns)
-    is_free = np.append(family.counted(estimate), np.ones(len(general.unknowns)))
-    for block in general.blocks:
-        if block.atom.curvature is not Curvature.SUBLINEAR:
-            continue
-        linear = block.matrix[:, : len(columns)]
-        is_zero = np.abs(block.argument(v)) <= FURTHEST_SNAP * block.units(natural)
-        is_zero = (is_zero & (general.cost[block.outputs] > 0)[:, None]).ravel()
-        is_zero &= (np.diff(linear.indptr) == np.diff(block.matrix.indptr)) & (abs(linear) @ is_free > 0)
-        if len(rows := np.flatnonzero(is_zero)):
-            part = linear[rows].tocoo()
-            expr = ex.Expr((len(rows),), part.row, columns[part.col], part.data, block.const[rows], CANONICAL)
-            terms.append(Found(expr, "==", span))
-    return terms
+    A, b = kink_equations(estimate)
+    columns, entries = np.append(np.arange(general.size), ex.UNKNOWN + general.unknowns), A.tocoo()
+    expr = ex.Expr((len(b),), entries.row, columns[entries.col], entries.data, b, CANONICAL)
+    return [Found(expr, "==", span)] if len(b) else []
 
 
 def refitted(plan: Plan, estimate: Estimate, submodel: Sequence[Term]) -> Plan:

@@ -162,9 +162,13 @@ def settled_plan(job: Job, choices: Choices, start: Fit | None = None) -> tuple[
 
 def fit_steps(job: Job, plan: Plan, choices: Choices = _NOTHING_CHOSEN, start: Fit | None = None) -> Fit:
     """The dual estimate of a plan, or under `maximum_likelihood` the maximum that is reached from it."""
-    if MAXIMUM_LIKELIHOOD in plan.estimators and plan.mean:
-        return _maximum(job, plan, choices, start)
-    fit = _dual(job, plan, choices, start)
+    try:
+        if MAXIMUM_LIKELIHOOD in plan.estimators and plan.mean:
+            return _maximum(job, plan, choices, start)
+        fit = _dual(job, plan, choices, start)
+    except PosdslError as error:
+        error.trace(plan.calls)
+        raise
     if len(fit.steps) == 2 and fit.family.information and (note := shortfall(*fit.steps)):
         return replace(fit, steps=(fit.steps[0], replace(fit.estimate, notes=(*fit.estimate.notes, note))))
     return fit

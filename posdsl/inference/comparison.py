@@ -60,6 +60,8 @@ class Comparison:
 
     def __str__(self) -> str:
         fits = [[fit["name"], f"{fit['loglik']:.3f}", f"{fit['dimension']:,}"] for fit in (self.small, self.large)]
+        if fits[0][0] == fits[1][0]:  # as for two specs from text
+            fits[0][0], fits[1][0] = "small", "large"
         if self.df is not None:
             how = f"the chi-squared distribution with {counted(self.df, 'degree')} of freedom"
         else:

@@ -11,7 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 
 from posdsl.compiler.forms.packing import Array
 from posdsl.plots.canvas import GREY, INK, NEGATIVE, POSITIVE, Lettering, group_title, panels
-from posdsl.views.edges import Content, capped, is_directed, mean_side, measure, sides, strengths
+from posdsl.views.edges import Content, capped, is_directed, mean_side, measure, sides, strengths, whole_mean_side
 
 _MOST_WRITTEN = 14  # variables, for numbers in the cells
 _MOST_UNSORTED = 20
@@ -54,7 +54,7 @@ def _write_numbers(ax: Axes, values: Array, top: float, font: float) -> None:
 def draw(content: Content, ax: Axes | None) -> Axes:
     matrices, d = strengths(content), len(content["variables"])
     order, below = _order(content, capped(strengths(sides(content)[0]))), np.tri(d, dtype=bool)
-    above = strengths(mean_side(content)) if "mean_edges" in content else {}
+    above = whole_mean_side(content) if "mean_edges" in content else {}
     lettering = Lettering([*content["variables"], *(group_title(content, group) for group in matrices)])
     labels = [lettering.shown(content["variables"][v]) for v in order] if d <= _MOST_LABELLED else []
     side = (

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from posdsl.compiler.certificate.findings import DOMAIN, Findings, error_in_words, rounded_up, total_error
+from posdsl.compiler.certificate.findings import DOMAIN, GAP, Findings, error_in_words, rounded_up, total_error
 from posdsl.compiler.families.base import DISCRETE
 from posdsl.compiler.families.foreign import Claim
 from posdsl.compiler.forms.plan import Choices, Plan, Step
@@ -49,7 +49,12 @@ class Verification(Certificate):
     def __str__(self) -> str:
         beyond = "rounded" if self.passed else "FAILS"
         rows = [
-            [c.name, f"{c.residual:.1e}", "ok" if c.residual <= self.tolerance else beyond, c.place]
+            [
+                f"{c.name}, scaled" if c.name == GAP else c.name,
+                f"{c.residual:.1e}",
+                "ok" if c.residual <= self.tolerance else beyond,
+                c.place,
+            ]
             for c in self.conditions
         ]
         lines = [f"Conditions of step {self.conditions[0].step}, with their largest residuals:", *columns(rows, 4)]

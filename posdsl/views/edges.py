@@ -43,6 +43,12 @@ def mean_side(content: Content) -> Content:
     return view | {"edges": content["mean_edges"], _MEAN_SIDE: True}
 
 
+def whole_mean_side(content: Content) -> dict[str, Array]:
+    """The strengths on the mean side of every pair, and not only of the `mean_edges`."""
+    strength, is_pair = family_of(content).mean_strengths, ~np.eye(len(content["variables"]), dtype=bool)
+    return {group: np.where(is_pair, strength(own), 0.0) for group, own in by_group(content).items()}
+
+
 def sides(content: Content) -> list[Content]:
     """Each graph of a result, the sparser first."""
     both = [content, mean_side(content)] if "mean_edges" in content else [content]

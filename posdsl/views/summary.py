@@ -12,7 +12,17 @@ from posdsl.compiler.certificate.findings import error_in_words
 from posdsl.compiler.families.base import EXACT, PSEUDO, SURROGATE
 from posdsl.compiler.families.catalogue import family_of
 from posdsl.grammar.diagnostics import counted, listing, width
-from posdsl.views.edges import Content, edge_ends, intervals, is_directed, is_mean_side, measure, sides, strengths
+from posdsl.views.edges import (
+    Content,
+    edge_ends,
+    intervals,
+    is_directed,
+    is_mean_side,
+    measure,
+    sides,
+    strengths,
+    whole_mean_side,
+)
 
 _STRONGEST = 10
 _STEPS = {
@@ -142,6 +152,8 @@ def accuracy(content: Content) -> str:
 
 def edges_heading(content: Content) -> str:
     count, side = len(content["edges"]), " on the mean side" if is_mean_side(content) else ""
+    if side and np.count_nonzero(np.any(list(whole_mean_side(content).values()), axis=0)) > 2 * count:
+        side += ", among the pairs that the spec restricts"
     if not count:
         return f"No edges{side}."
     shown = f"; the {_STRONGEST} strongest" if count > _STRONGEST else ""

@@ -91,3 +91,14 @@ def test_a_file_of_the_same_name_beside_the_spec_comes_first(tmp_path):
 def test_the_weight_of_slope_gets_a_grid_from_the_data():
     path = fit("param rho = 1; graphical_slope(rho); select rho by bic").selection[0]["path"]
     assert path[-1]["edges"] == 0 < path[-3]["edges"]
+
+
+def test_a_name_from_the_library_asks_for_the_include():
+    with pytest.raises(posdsl.SpecError, match='Add the line: include "posdsl/library.pos"'):
+        posdsl.Model("family gaussian\nvariables [a, b]\nhub_lasso(1, 1, 1)").check()
+
+
+def test_constraints_that_prove_infeasible_show_the_call():
+    model = posdsl.Model('family gaussian\ninclude "posdsl/library.pos"\ncondition_number(0.5)')
+    with pytest.raises(posdsl.NoEstimateError, match="<spec>:3:1: called from here"):
+        model.fit(covariance=np.eye(2), n=10)
