@@ -87,7 +87,7 @@ class KernelCache:
 
     def __init__(self, kernel: Kernel, on_miss: Callable[[], None]) -> None:
         self.name, self.on_miss = f"{kernel.function.__module__}.{kernel.function.__name__}", on_miss
-        options = type(kernel).compiled.func
+        options = vars(type(kernel))["compiled"].func
         recipe = list(ingredients((kernel, options.__code__), set()))
         self.stem = f"{self.name}-{_digest((recipe, np.__version__, sys.version))}"
 

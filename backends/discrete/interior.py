@@ -30,7 +30,7 @@ _IN_STEP = 0.01  # the least gap against the gradient: a gap that closes first p
 _MOST_RISE = 2.0  # of log p in one step
 
 
-class _Table(ABC):
+class _Coordinates(ABC):
     """The unknowns y are the constant and the free classes of terms. The constraints are rows(y) >= limits."""
 
     limits: Array
@@ -76,7 +76,7 @@ class _Table(ABC):
         """The most that this adds to log p on the support."""
 
 
-class _InCells(_Table):
+class _InCells(_Coordinates):
     """For many free terms: the Hessian and the imsets are sparse in the cells. If nothing is held, y is psi itself."""
 
     def __init__(self, step: Step) -> None:
@@ -122,7 +122,7 @@ class _InCells(_Table):
         return float(self._cells(dy)[self.support].max())
 
 
-class _InTerms(_Table):
+class _InTerms(_Coordinates):
     """For few free terms, as under markov(G). The sums run over the cliques of G where that is quicker."""
 
     def __init__(self, step: Step) -> None:

@@ -19,7 +19,7 @@ from posdsl.backends.lanes import load, splat, store, total
 from posdsl.compiler.forms.packing import Array
 
 
-class Rows(NamedTuple):
+class RowFits(NamedTuple):
     """The regression of each row: b[j, :counts[j]] on the variables active[j, :counts[j]]."""
 
     active: Array
@@ -100,7 +100,7 @@ def _move_row(W: Array, j: int, w: Array, beyond: float) -> float:
 
 
 @kernel
-def sweep(W: Array, lo: Array, hi: Array, rows: Rows, beyond: float, slack: float, work: Workspace) -> float:
+def sweep(W: Array, lo: Array, hi: Array, rows: RowFits, beyond: float, slack: float, work: Workspace) -> float:
     """Update each row, going past its optimum by the fraction `beyond` where W stays positive definite.
 
     Returns the length of the largest change to a row, or what `minimise` returned if that failed.
@@ -127,7 +127,7 @@ def sweep(W: Array, lo: Array, hi: Array, rows: Rows, beyond: float, slack: floa
 
 
 @kernel
-def add_precision(rows: Rows, members: Array, scale: Array, diagonal: Array, x: Array) -> None:
+def add_precision(rows: RowFits, members: Array, scale: Array, diagonal: Array, x: Array) -> None:
     """Write K into the packed x, in the data's units. Each pair is the mean of what its two rows say."""
     for j in range(len(members)):
         own = scale[j] / rows.variances[j]

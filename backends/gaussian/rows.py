@@ -7,7 +7,7 @@ import numpy as np
 from posdsl.backends import active_set
 from posdsl.backends.gaussian import row_kernels
 from posdsl.backends.gaussian.dual_gradient import DualGradient
-from posdsl.backends.gaussian.row_kernels import Rows
+from posdsl.backends.gaussian.row_kernels import RowFits
 from posdsl.compiler import lapack
 from posdsl.compiler.forms.packing import Array
 
@@ -37,11 +37,11 @@ class Ascent:
         self.lo, self.hi, self.S, self.members, self.scale = lo, hi, S, members, scale
         self.sweeps, self.change, self.stalled = 0, 1.0, False
         self.beyond, self.excess = _BEYOND, 0.0
-        self.W = np.empty((0, 0))
+        self.W: Array = np.empty((0, 0))
         self.gradient: DualGradient | None = None
         self.may_use_gradient = len(lo) >= _FEWEST_FOR_GRADIENT
         d, room = len(lo), min(len(lo), 64)
-        self.rows = Rows(np.zeros((d, room), np.uint32), np.zeros((d, room)), np.zeros(d, np.int64), np.ones(d))
+        self.rows = RowFits(np.zeros((d, room), np.uint32), np.zeros((d, room)), np.zeros(d, np.int64), np.ones(d))
         self.work = active_set.workspace(d, room)
 
     def start_cold(self) -> None:

@@ -39,7 +39,7 @@ _ESCAPE = 1e30  # the growth of z at which it is taken to be on its way to infin
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class _Iterate:
     z: Array
     x: Array
     members: list[Member]
@@ -50,7 +50,7 @@ class Point:
 
 
 @dataclass(frozen=True, eq=False)
-class Program:
+class EdgeProgram:
     space: Space
     base: Array
     moves: sparse.csr_array
@@ -60,18 +60,18 @@ class Program:
     floor: Array
     ceiling: Array
 
-    def at(self, z: Array) -> Point | None:
+    def at(self, z: Array) -> _Iterate | None:
         """None outside the domain."""
         x = self.base + self.moves.T @ z
         fitted = members(self.space, CANONICAL, x)
-        return Point(z, x, fitted) if fitted else None
+        return _Iterate(z, x, fitted) if fitted else None
 
-    def log_det(self, point: Point) -> float:
+    def log_det(self, point: _Iterate) -> float:
         return float(np.dot(self.space.shares, [member.log_det for member in point.members]))
 
 
 class Answer(NamedTuple):
-    point: Point
+    point: _Iterate
     iterations: int
     drift: Array  # the last move of K
 
@@ -87,7 +87,7 @@ class _Face(NamedTuple):
     residual: float
 
 
-def minimise(program: Program, point: Point, tolerance: float) -> Iterator[Answer]:
+def minimise(program: EdgeProgram, point: _Iterate, tolerance: float) -> Iterator[Answer]:
     """Ever more accurate answers. The last one may be far from any optimum."""
     goal, best, idle, is_direct = _MARGIN * tolerance, np.inf, 0, False
     drift, sizes, largest = np.zeros(len(point.x)), abs(program.moves), _ESCAPE * np.abs(point.x).max()
@@ -110,7 +110,7 @@ def minimise(program: Program, point: Point, tolerance: float) -> Iterator[Answe
     yield Answer(point, count, drift)
 
 
-def _face(program: Program, point: Point, sizes: sparse.csr_array) -> _Face:
+def _face(program: EdgeProgram, point: _Iterate, sizes: sparse.csr_array) -> _Face:
     z, forces = point.z, program.space.weights * point.gamma
     gradient, scale = program.moves @ forces + program.linear, sizes @ forces
     rising = gradient + np.where(z < 0, program.lower, program.upper)  # the slopes to the right and to the left
@@ -185,7 +185,7 @@ def _one_at_a_time(H: Array, face: _Face, z: Array) -> Array | None:
     return z + ((inside - z)[is_broken] / (target - z)[is_broken]).min() * (target - z)
 
 
-def _line_search(program: Program, point: Point, face: _Face, target: Array, is_short: bool) -> Point | None:
+def _line_search(program: EdgeProgram, point: _Iterate, face: _Face, target: Array, is_short: bool) -> _Iterate | None:
     z, move, before = point.z.copy(), target - point.z[face.at], program.log_det(point)
     for halvings in range(_MOST_HALVINGS if move.any() else 0):
         length = 0.5**halvings

@@ -23,7 +23,7 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.backends.laplacian import starts, sweeps
-from posdsl.backends.laplacian.newton import Program, minimise
+from posdsl.backends.laplacian.newton import EdgeProgram, minimise
 from posdsl.compiler.forms.general import Multipliers
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Step
@@ -51,7 +51,7 @@ def _canonical(step: Step, tolerance: float, start: Candidate | None) -> Iterato
     moves = sparse.csr_array(_selection(classes.labels, len(classes.floor)).T)[free]
     base = np.where(classes.floor < classes.ceiling, 0.0, classes.floor)[classes.labels]
     box = (limit[free] for limit in classes.box)
-    program = Program(space, base, moves, -(moves @ (space.weights * step.statistic)), *box)
+    program = EdgeProgram(space, base, moves, -(moves @ (space.weights * step.statistic)), *box)
 
     def guesses() -> Iterator[Array | None]:
         yield x
@@ -86,7 +86,7 @@ def _mean(step: Step, tolerance: float) -> Iterator[Candidate]:
     B = sparse.vstack([matrix for matrix, _, _ in rows], format="csr")
     b, equal = (np.concatenate([row[k] for row in rows]) for k in (1, 2))
     zeros, moves = np.zeros(len(b)), -B @ sparse.diags_array(1 / space.weights)
-    program = Program(space, step.anchor, moves, -b, zeros, zeros, np.where(equal, -np.inf, 0.0), zeros + np.inf)
+    program = EdgeProgram(space, step.anchor, moves, -b, zeros, zeros, np.where(equal, -np.inf, 0.0), zeros + np.inf)
     if point := program.at(zeros):
         for found in minimise(program, point, tolerance):
             multipliers = Multipliers(found.point.z[: len(general.b)]) if general else None

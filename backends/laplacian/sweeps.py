@@ -70,7 +70,9 @@ class _Dual:
         d = self.d = len(Gamma)
         self.root, self.unit = int(Gamma.sum(axis=1).argmin()), 2 * _COMMON * Gamma.max()
         self.Gamma, self.least, self.most = Gamma / self.unit, least / self.unit, most / self.unit
-        self.rows = row_kernels.Rows(np.zeros((d, d), np.uint32), np.zeros((d, d)), np.zeros(d, np.int64), np.ones(d))
+        self.rows = row_kernels.RowFits(
+            np.zeros((d, d), np.uint32), np.zeros((d, d)), np.zeros(d, np.int64), np.ones(d)
+        )
 
     def _gaussian(self) -> tuple[Array, Array, Array]:
         """W, and its limits."""

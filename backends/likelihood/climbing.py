@@ -103,7 +103,7 @@ def _match(
     values, vectors = np.linalg.eigh((scaled.T @ scaled).toarray())
     basis = vectors[:, values > 1e-12 * values[-1]] / sizes[:, None]
     moves, before = basis / at.orientation[read, None], np.inf
-    while (error := np.linalg.norm(missed := (mean - at.mean)[read] @ basis)) > 1e-14:
+    while (error := float(np.linalg.norm(missed := (mean - at.mean)[read] @ basis))) > 1e-14:
         if error > 0.7 * before:
             if error < 1e-10:
                 break

@@ -17,7 +17,7 @@ from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms.general import row_sizes
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Candidate, Terms
-from posdsl.compiler.likelihood.problem import JointCandidate, JointStep, coordinates_read, tie_rows
+from posdsl.compiler.likelihood.problem import JointCandidate, JointStep, tie_rows
 
 _IN_FORCE = 1e-7  # a constraint that is this near is expected to bind at the next step too
 _NEAR = 1e-2  # the length of a step after which the atoms are expanded, and the solver asked for all its digits
@@ -66,9 +66,7 @@ def _propose(
     model, is_near = LocalModel(step, at), last is not None and last.length < _NEAR
     hessian, read, sizes = _hessian(step, model, rows, last), step.read, at.mean_sizes
     own = Formulation(step.terms, at.sizes, point.x, near=point if is_near else None)
-    other = Formulation(
-        step.mean, sizes, at.mean, only=coordinates_read(step.mean), near=point.mean if is_near else None
-    )
+    other = Formulation(step.mean, sizes, at.mean, only=step.mean.constrained, near=point.mean if is_near else None)
     move = cp.Variable(len(step.moving))
     link = other.scaled[read] - at.mean[read] / sizes[read] - (model.jacobian / sizes[read, None]) @ move == 0
     moved = own.observed[step.moving] - (at.theta / at.sizes)[step.moving] == move

@@ -107,7 +107,7 @@ def solve(step: JointStep, tolerance: float, start: JointCandidate) -> Iterator[
                 return
             if offered % 2 == 0:  # more digits did not help, so this may be a saddle
                 kick = generator.standard_normal(len(gradient)) * sizes
-                kick *= _KICK / np.sqrt(max(kick @ problem.sandwich(point.K, kick, point.K), 1e-300))
+                kick *= _KICK / np.sqrt(max(float(kick @ problem.sandwich(point.K, kick, point.K)), 1e-300))
                 point = problem.at(problem.within_bounds(point.z + kick))
                 continue
         move = _inward(problem, point, 2 * KSK - point.K, gradient, free, min(0.3, np.sqrt(error)))

@@ -71,7 +71,7 @@ def _rows(terms: Terms, among: Array, inequalities: Array | None = None) -> _Row
         (~is_fixed & np.isfinite(floor) & (floor != 0), -floor, -np.inf, 0.0),
         (~is_fixed & np.isfinite(ceiling) & (ceiling != 0), -ceiling, 0.0, np.inf),
     ):
-        b, least, most = (np.broadcast_to(column, len(marks))[marks] for column in columns)
+        b, least, most = (np.broadcast_to(np.asarray(column), len(marks))[marks] for column in columns)
         parts.append((unit[leaders[marks]], b, least, most))
     first, second = classes.first[classes.fused]
     parts += [

@@ -15,7 +15,7 @@ _RIDGE = 1e-13  # relative to a diagonal entry; less would be lost in rounding
 _TINY = 1e-200
 
 
-class Curvature:
+class NodeHessians:
     """The nodes' Hessians at one point, each less what its free thresholds take up: a Schur complement.
 
     Everything is by slot. `response` says how far the free thresholds fall for a unit move of each slot.

@@ -19,7 +19,7 @@ from posdsl.backends.proximal import solver
 from posdsl.backends.proximal.frames import Turning
 from posdsl.backends.proximal.pieces import Image, Piece, Stiffness
 from posdsl.backends.proximal.program import Part, Smooth
-from posdsl.backends.pseudo.curvature import Curvature
+from posdsl.backends.pseudo.curvature import NodeHessians
 from posdsl.backends.pseudo.descent import descend
 from posdsl.compiler.families.pseudo.conditionals import Loss
 from posdsl.compiler.families.pseudo.existence import refute_constraints
@@ -103,7 +103,7 @@ class _Proposer:
             self.is_read = np.zeros_like(self.may_move)
         self.prox, self.crowded = Prox(self.classes, np.ones(len(floor))), 0
 
-    def _choose(self, curvature: Curvature, here: Candidate) -> None:
+    def _choose(self, curvature: NodeHessians, here: Candidate) -> None:
         """The slots of each node's own system. They stay while they suffice, since the solver then starts warm."""
         space, classes, general = self.space, self.classes, self.step.terms.general
         gradient, z = space.collect(curvature.reduced(curvature.loss.slopes)), here.x[classes.first]
@@ -124,7 +124,7 @@ class _Proposer:
         np.put_along_axis(self.is_read, np.argsort(-claims, axis=1)[:, width:], False, axis=1)
 
     def __call__(self, loss: Loss, here: Candidate, error: float) -> Candidate | None:
-        space, curvature = self.space, Curvature(loss, self.is_free)
+        space, curvature = self.space, NodeHessians(loss, self.is_free)
         if self.is_read is not self.may_move:
             self._choose(curvature, here)
         start, diagonal = np.where(self.is_free, 0.0, here.x), space.collect(curvature.diagonal)
@@ -145,7 +145,7 @@ class _Proposer:
         x = np.where(self.is_free, here.x, answer.x)
         return replace(answer, x=x + space.collect(curvature.following(space.spread(x - here.x), loss.slopes)))
 
-    def _model(self, curvature: Curvature, damping: float) -> Part:
+    def _model(self, curvature: NodeHessians, damping: float) -> Part:
         widths, columns = self.is_read.sum(axis=1), self.space.slots[self.is_read]
         filled = np.arange(widths.max()) < widths[:, None]
         H, loss = np.zeros((*filled.shape, filled.shape[1])), curvature.loss

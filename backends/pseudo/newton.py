@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from posdsl.backends.gaussian.prox import Prox
-from posdsl.backends.pseudo.curvature import Curvature
+from posdsl.backends.pseudo.curvature import NodeHessians
 from posdsl.backends.pseudo.descent import descend
 from posdsl.backends.pseudo.faces import minimise
 from posdsl.backends.pseudo.squares import Squares
@@ -36,7 +36,7 @@ def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Can
 class _Model:
     """The Hessian in the classes of a working set. The squares add root'root, where `root` reads all the classes."""
 
-    def __init__(self, curvature: Curvature, classes: Classes, working: Array, root: sparse.csr_array) -> None:
+    def __init__(self, curvature: NodeHessians, classes: Classes, working: Array, root: sparse.csr_array) -> None:
         self.curvature, self.working, self.members = curvature, working, np.flatnonzero(working)
         places = np.where(working, working.cumsum() - 1, -1)
         labels = np.append(places[classes.labels], -1)[curvature.loss.space.slots]
@@ -91,7 +91,7 @@ class _Proposer:
     def __call__(self, loss: Loss, here: Candidate, error: float) -> Candidate:
         space, classes, z = self.space, self.classes, here.x[self.classes.first]
         model = self.model if error < _KEEP * self.error else None
-        curvature = model.curvature if model else Curvature(loss, self.is_free)
+        curvature = model.curvature if model else NodeHessians(loss, self.is_free)
         gradient = classes.total(space.collect(curvature.reduced(loss.slopes)) + self.squares.gradient(here.x))
         working = self._working(z, gradient, curvature)
         if model and (working & ~model.working).any():
@@ -107,7 +107,7 @@ class _Proposer:
         x += space.collect(curvature.following(space.spread(x - here.x), loss.slopes))
         return Candidate(x, multipliers=self.squares.multipliers(x))
 
-    def _working(self, z: Array, gradient: Array, curvature: Curvature) -> Array:
+    def _working(self, z: Array, gradient: Array, curvature: NodeHessians) -> Array:
         classes = self.classes
         at_kink = (z == classes.floor) | (z == classes.ceiling) | ((z == 0) & (classes.lower < classes.upper))
         working, wishes = self.may_move & ~at_kink, np.abs(self.prox(z - gradient) - z)

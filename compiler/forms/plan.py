@@ -131,6 +131,17 @@ class Terms:
     def box(self) -> tuple[Array, Array, Array, Array]:
         return self.lower, self.upper, self.floor, self.ceiling
 
+    @property
+    def constrained(self) -> Array:
+        """Which coordinates some bound, tie or general term reads."""
+        read = np.isfinite(self.floor) | np.isfinite(self.ceiling)
+        if self.classes:
+            read |= np.bincount(self.classes.labels)[self.classes.labels] > 1
+        if self.general:
+            columns = self.general.columns()
+            read[columns[columns < len(read)]] = True
+        return read
+
     @cached_property
     def zeros(self) -> Array:
         """Which coordinates are held at zero."""

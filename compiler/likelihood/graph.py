@@ -9,7 +9,6 @@ from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Plan
 from posdsl.compiler.forms.spaces import MEAN
-from posdsl.compiler.likelihood.problem import coordinates_read
 from posdsl.compiler.passes.patterns import recognise
 
 
@@ -25,7 +24,7 @@ def mean_graph(plan: Plan, estimate: Estimate) -> Array | None:
         mean = recognise(space, MEAN, mean.sources[:-1], check=False)
     pairs = packing.pair_positions(space.d)
     if not space.blocks(mean.zeros)[:, pairs].any():
-        pairs = pairs[space.blocks(coordinates_read(mean))[:, pairs].any(axis=0)]
+        pairs = pairs[space.blocks(mean.constrained)[:, pairs].any(axis=0)]
     values = estimate.candidate.x if estimate.step.number == 2 else estimate.found.dual
     if not len(pairs) or not len(values):
         return None

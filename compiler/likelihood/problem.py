@@ -17,17 +17,6 @@ from posdsl.compiler.forms.plan import Candidate, Step, Terms
 RUNAWAY = 1e10
 
 
-def coordinates_read(terms: Terms) -> Array:
-    """Which coordinates some constraint reads."""
-    read = np.isfinite(terms.floor) | np.isfinite(terms.ceiling)
-    if terms.classes:
-        read |= np.bincount(terms.classes.labels)[terms.classes.labels] > 1
-    if terms.general:
-        columns = terms.general.columns()
-        read[columns[columns < len(read)]] = True
-    return read
-
-
 def unit_rows(terms: Terms, marks: Array) -> sparse.csr_array:
     """A row for each marked coordinate."""
     return sparse.eye_array(len(terms.floor), format="csr")[np.flatnonzero(marks)]
@@ -78,7 +67,7 @@ class JointStep(Step):
     @cached_property
     def read(self) -> Array:
         """The coordinates of the mean that are constrained."""
-        return np.flatnonzero(coordinates_read(self.mean))
+        return np.flatnonzero(self.mean.constrained)
 
     @cached_property
     def moving(self) -> Array:

@@ -101,8 +101,8 @@ def _heading(job: Job, plan: Plan) -> list[str]:
 def _where(step: Step, marks: Array) -> str:
     at = np.flatnonzero(marks)
     if (count := step.space.entry_count(at)) > 3:
-        return f"for x = {step.space.entry(step.side, at[0])} and {count - 1:,} more"
-    return f"for x = {listing([step.space.entry(step.side, k) for k in at])}"
+        return f"for x = {step.space.entry(step.side, int(at[0]))} and {count - 1:,} more"
+    return f"for x = {listing([step.space.entry(step.side, k) for k in at.tolist()])}"
 
 
 def _objective(step: Step) -> list[str]:

@@ -21,7 +21,8 @@ def _moved(first: Estimate, second: Estimate) -> int:
 def is_idle(first: Estimate, second: Estimate) -> bool:
     """Whether the estimate of step 1 already met the constraints of step 2."""
     before, after = first.step.support, second.step.support
-    return not _moved(first, second) and (after is None if before is None else np.array_equal(before, after))
+    is_same = before is after if before is None or after is None else np.array_equal(before, after)
+    return is_same and not _moved(first, second)
 
 
 def shortfall(first: Estimate, second: Estimate) -> str:

@@ -94,7 +94,7 @@ def test_the_weight_of_slope_gets_a_grid_from_the_data():
 
 
 def test_a_name_from_the_library_asks_for_the_include():
-    with pytest.raises(posdsl.SpecError, match='Add the line: include "posdsl/library.pos"'):
+    with pytest.raises(posdsl.SpecError, match=r'Add the line: include "posdsl/library\.pos"'):
         posdsl.Model("family gaussian\nvariables [a, b]\nhub_lasso(1, 1, 1)").check()
 
 

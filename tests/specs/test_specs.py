@@ -80,7 +80,7 @@ def detours(r):
     return [G[a][c] + G[c][b] - G[a][b] for a, b in r.edges for c in nx.common_neighbors(r.graph, a, b)]
 
 
-AUTHORS = ("Zwiernik", "Roverato", "Willsky", "Drton", "Röttger", "Palomar", "Volgushev")
+AUTHORS = ("Zwiernik", "Roverato", "Willsky", "Drton", "Röttger", "Palomar", "Volgushev", "Besag")
 CARCASS = pd.read_csv(SPECS / "data" / "carcass_correlation.csv", index_col=0)
 RING = {"ab", "bc", "cd", "ad"}
 CROP = {"EV", "GV", "NV", "VW", "CN", "CW"}
@@ -162,6 +162,19 @@ PROMISES = {
     "ising_free": lambda r: [r.J.min(axis=None) < 0, np.allclose(r.mu, 2 * simulated("symptoms").mean() - 1)],
     "ising_on_graph": lambda r: [r.J.x1.x4 == 0, np.isclose(r.J.x1.x2, np.log(3) / 2)],
     "ising_palindromic": lambda r: [not r.h.any(), edges(r) == SYMPTOMS],
+    "ising_closure": lambda r: [r.J.mild.severe == np.inf, np.isfinite(r.loglik), np.isclose(r.Xi.mild.severe, 0.6)],
+    "survey_lasso": lambda r: [
+        set(map(tuple, r.edges)) == {(f"{s}{k}", f"{s}{k + 1}") for s in "abc" for k in range(1, 10)}
+    ],
+    "survey_ordinal": lambda r: [
+        r.J.min(axis=None) == 0,
+        edges(r) >= {"r1r2", "r2r3", "r3r4", "r4r5"},
+        len(r.edges) < 10,
+    ],
+    "survey_groups": lambda r: [
+        r.J["before"].r1.r5 == 0 < r.J["after"].r1.r5,
+        (r.J["before"] != r.J["after"]).sum(axis=None) == 2,
+    ],
     "elastic_net": lambda r: [has_slopes(r, simulated("network").corr() + 0.1 * r.K, -0.1, 0.1, 1e-6)],
     "ridge_to_target": lambda r: [is_ridge_optimum(r)],
     "joint_fused": lambda r: [edges(r) == RING, (r.K["control"] == r.K["treated"]).sum(axis=None) > 4],

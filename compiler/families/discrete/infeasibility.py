@@ -9,7 +9,7 @@ import numpy as np
 
 from posdsl.compiler.certificate import verdicts
 from posdsl.compiler.certificate.rounding import ROUNDING
-from posdsl.compiler.families.discrete.rows import Rows, linear_rows
+from posdsl.compiler.families.discrete.rows import MomentRows, linear_rows
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.plan import Step
 
@@ -50,7 +50,7 @@ def _positive(tables: Array, weights: Array) -> Array:
     return weights @ tables > _POSITIVE * (np.abs(weights) @ np.abs(tables))
 
 
-def _refutation(rows: Rows, cells: Array) -> Array | None:
+def _refutation(rows: MomentRows, cells: Array) -> Array | None:
     """Checked weights of the rows, for an f that is positive on some of these cells and negative on none."""
     assert rows.tables is not None
     F = rows.tables[:, cells]

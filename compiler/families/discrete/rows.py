@@ -25,7 +25,7 @@ _RARE = 1e-4  # a value below this has lost enough digits to be worth restoring
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class MomentRows:
     """matrix mu + const <= 0, or == 0 where `equal`: the bounds and ties, then the rows `plain` of the general form."""
 
     space: DiscreteSpace
@@ -106,12 +106,12 @@ def _shortest(value: float, within: float) -> float:
     return next(each for each in candidates if abs(each - value) <= within)
 
 
-def linear_rows(step: Step) -> Rows:
+def linear_rows(step: Step) -> MomentRows:
     return _rows(discrete(step.space), step.terms)
 
 
 @lru_cache(maxsize=2)
-def _rows(space: DiscreteSpace, terms: Terms) -> Rows:
+def _rows(space: DiscreteSpace, terms: Terms) -> MomentRows:
     classes, general, unit = terms.merged, terms.general, sparse.eye_array(space.size, format="csr")
     leaders, fixed = classes.first[classes.labels], classes.floor == classes.ceiling
     tied = np.flatnonzero(leaders != np.arange(space.size))
@@ -125,6 +125,6 @@ def _rows(space: DiscreteSpace, terms: Terms) -> Rows:
     if general:
         parts.append((general.A[plain][:, : space.size], general.b[plain], general.equal[plain]))
     matrices, const, equal = zip(*parts, strict=True)
-    return Rows(
+    return MomentRows(
         space, terms, sparse.vstack(matrices, format="csr"), np.concatenate(const), np.concatenate(equal), plain
     )

@@ -164,7 +164,7 @@ def beyond_precision(step: Step, x: Array, inverse: Array) -> str:
     if step.side != CANONICAL or not len(inverse):
         return ""
     inflation = space.blocks(x)[:, on_diagonal] * space.blocks(inverse)[:, on_diagonal]
-    group, v = np.unravel_index(inflation.argmax(), inflation.shape)
+    group, v = divmod(int(inflation.argmax()), space.d)
     distances = 1 - np.abs(graphs.to_correlation(step.matrices[group])[v])
     distances[v] = 1.0
     if inflation.max() < 1e6 or not 0 < distances.min() < 1e-5:

@@ -110,15 +110,7 @@ def _by_search(graph: list[set[int]]) -> Iterator[int]:
 
 def moving(terms: Terms, side: str) -> Array:
     """Which canonical coordinates a discrete step may change."""
-    if side == CANONICAL:
-        return ~terms.zeros
-    read = np.isfinite(terms.floor) | np.isfinite(terms.ceiling)
-    if terms.classes:
-        read |= np.bincount(terms.classes.labels)[terms.classes.labels] > 1
-    if terms.general:
-        columns = terms.general.columns()
-        read[columns[columns < len(read)]] = True
-    return read
+    return ~terms.zeros if side == CANONICAL else terms.constrained
 
 
 def step_graph(step: Step) -> Array:

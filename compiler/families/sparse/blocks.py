@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
-Block, Value = TypeVar("Block"), TypeVar("Value")
+Block = TypeVar("Block")
+Value = TypeVar("Value")
 
 _MOST_THREADS = 8  # each holds a block, and more would only wait for memory
 _FEW_BLOCKS = 8  # which are not worth a thread or a message

@@ -145,7 +145,7 @@ def invert_on_pattern(columns: Lists, L: Array, D: Array, tail: Array, W: Array,
 
 
 @kernel
-def _take_off(X: Array, sizes: Array, target: int, weight: float, source: int) -> None:
+def _take_off(X: Array, sizes: Array, target: int | np.int64, weight: float, source: int | np.int64) -> None:
     """X[target] -= weight X[source]. A row whose size is 0 counts as zeros, whatever it holds."""
     if sizes[target]:
         for c in range(X.shape[1]):

@@ -51,8 +51,8 @@ def assert_legible(figure):
 @pytest.mark.parametrize("name", [path.stem for path in sorted(STORED.glob("*.json"))])
 def test_every_family_draws_from_a_loaded_result(name):
     result = stored(name)
-    figure, count = result.plot(), 2 if name == "groups" else 1
-    assert [text.get_text() for text in tagged(figure, "label")] == result.variables * count
+    figure, count, graphs = result.plot(), len(result.to_dict().get("groups", [""])), 2 if result.mean_edges else 1
+    assert [text.get_text() for text in tagged(figure, "label")] == result.variables * count * graphs
     assert_legible(figure)
     axes = result.plot_matrix().axes
     assert [sorted(label.get_text() for label in ax.get_xticklabels()) for ax in axes] == [result.variables] * count
