@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 from posdsl import DataError, Model, Result, SpecError
 from posdsl.plots import layout
@@ -43,7 +44,9 @@ def nearest(places, point):
 
 def assert_legible(figure):
     figure.draw_without_rendering()
-    boxes = [artist.get_window_extent() for artist in [*tagged(figure, "label"), figure.axes[0].get_legend()]]
+    legends = figure.findobj(Legend)
+    assert legends
+    boxes = [artist.get_window_extent() for artist in [*tagged(figure, "label"), *legends]]
     assert not any(a.overlaps(b) for a, b in combinations(boxes, 2))
     assert all(figure.bbox.contains(*box.p0) and figure.bbox.contains(*box.p1) for box in boxes)
 
