@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 import posdsl
 from benchmarks.measure import Data, Row, Skipped, factor_model, shown, timed
@@ -19,6 +20,7 @@ _LASSO, _JOINT, _TRACE = 0.1, 0.05, 1.0
 _SINGLE = {
     "elastic net": "penalty lasso(0.1)\npenalty 0.1 * sum_squares(K[pairs])",
     "mtp2, row sums >= 0": "mtp2\nfor v in all { sum(K[v, all]) >= 0 }",
+    "mtp2, rows damped by 0.9": "mtp2\nfor v in all { -sum(K[v, all - [v]]) <= 0.9 * K[v, v] }",
     "lasso and row norms": "penalty lasso(0.05)\nfor v in all { penalty 0.2 * norm(K[v, all - [v]]) }",
     "latent": f"latent({_TRACE})\npenalty lasso({_LASSO})",
 }
@@ -42,7 +44,7 @@ def _fit(lines: str, frame: pd.DataFrame, seconds: float = 2.0) -> tuple[float, 
     small = frame[[*frame.columns[:5], frame.columns[-1]]]
     posdsl.Model(spec).fit(small)  # loads the modules
     took, result = timed(lambda: posdsl.Model(spec).fit(frame), seconds)
-    assert result.certificate.passed and result.steps[0]["backend"] == "proximal"
+    assert result.certificate.passed and result.steps[0]["backend"] != "cvxpy"
     return took, result
 
 
@@ -58,7 +60,7 @@ def _in_decompositions(name: str, lines: str, frame: pd.DataFrame, target: str =
 def general_terms(data: Data) -> Iterator[Row]:
     for d in (100, 452):
         for name, lines in _SINGLE.items():
-            yield _in_decompositions(name, lines, _stocks(data, d))
+            yield _in_decompositions(name, lines, _stocks(data, d), "" if "damped" in name else "<= 400")
     for name, lines in _GROUPED.items():
         yield _in_decompositions(f"three periods, {name}", lines, _stocks(data, 100, periods=True))
 
@@ -76,15 +78,19 @@ def _gglasso(module: str, name: str) -> Any:
 
 
 def _peer(solve: Callable[..., Any], S: np.ndarray, residual: Callable[[dict], float]) -> tuple[float, float]:
-    """Its time and its residual, at the loosest power of ten for its tolerances that reaches ours."""
+    """Its time and its residual, at the loosest power of ten for its tolerances that reaches ours.
+
+    It gets the better of one BLAS thread and all, since idle pools can slow it several times.
+    """
     with contextlib.redirect_stdout(io.StringIO()):
         solve(S[..., :5, :5].copy())  # compiles its kernels
-        for tolerance in 10.0 ** np.arange(-11, -15, -1):
-            run = partial(solve, S, tol=tolerance, rtol=tolerance, max_iter=2_000)
-            seconds, found = timed(run, 0.01)
-            if (reached := residual(found[0])) <= _RESIDUAL:
-                break
-        return (min(seconds, timed(run)[0]) if seconds < 2 else seconds), reached
+        with threadpool_limits(1):
+            for tolerance in 10.0 ** np.arange(-11, -15, -1):
+                run = partial(solve, S, tol=tolerance, rtol=tolerance, max_iter=2_000)
+                seconds, found = timed(run)
+                if (reached := residual(found[0])) <= _RESIDUAL:
+                    break
+        return min(seconds, timed(run)[0]), reached
 
 
 def _latent_residual(S: np.ndarray, K: np.ndarray, L: np.ndarray) -> float:

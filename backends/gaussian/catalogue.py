@@ -5,9 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from posdsl.backends.convex.catalogue import cvxpy, too_many_variables
+from posdsl.backends.gaussian.dominance import bounded_rows
 from posdsl.compiler import limits
 from posdsl.compiler.forms.plan import Step
 from posdsl.compiler.passes.routing import BuiltIn, Refusal, first_feature, too_many
+
+_WIDEST_SPREAD = 1e4  # of the variances. A variogram adds them, and keeps too few digits of the smallest beyond this
 
 
 def _golazo(step: Step) -> Refusal | None:
@@ -20,6 +23,14 @@ def _admm(step: Step) -> Refusal | None:
     return first_feature(step, "ties", "fused", "bounds") or too_many(
         step.space.d, "variables", limits.MOST_ADMM_VARIABLES
     )
+
+
+def _resistance(step: Step) -> Refusal | None:
+    if bounded_rows(step) is None:
+        return Refusal("K is not a diagonally dominant M-matrix")
+    if any(S.diagonal().max() > _WIDEST_SPREAD * S.diagonal().min() for S in step.matrices):
+        return Refusal("the variances are too unequal")
+    return too_many(step.space.d, "variables", limits.MOST_ADMM_VARIABLES)
 
 
 def proximal_refusal(step: Step) -> Refusal | None:
@@ -36,13 +47,15 @@ def proximal_refusal(step: Step) -> Refusal | None:
 
 
 def undirected(step: Step | None) -> list[BuiltIn]:
-    return _UNDIRECTED
+    """`resistance` takes one model only, and is not mentioned beside any other."""
+    return [_RESISTANCE, *_UNDIRECTED] if step is None or bounded_rows(step) is not None else _UNDIRECTED
 
 
 def directed(step: Step | None) -> list[BuiltIn]:
     return _DIRECTED
 
 
+_RESISTANCE = BuiltIn("resistance", "gaussian", "laplacian.grounded", _resistance)
 _UNDIRECTED = [
     BuiltIn("golazo", "gaussian", "gaussian.golazo", _golazo),
     BuiltIn("admm", "gaussian", "gaussian.admm", _admm),
