@@ -22,6 +22,7 @@ _NO_ANSWER = re.compile(
     r"|inapplicable|n/?a|prefer not to \w+|skipped)\W*",
     re.IGNORECASE,
 )
+_AT_ONCE = 1_000_000  # cells that are sorted together
 _FEWEST = 6  # other values, to judge a code against
 _TAIL = 10  # values whose span shows how thin a column's tail is. Fewer would raise more alarms on skewed counts.
 
@@ -30,10 +31,13 @@ Suspects = dict[str, dict[float, int]]  # for each column, how often each code o
 
 def in_numbers(values: Array, names: Sequence[str]) -> Suspects:
     """A code is the least or the greatest value of its column, so that most columns need not be sorted."""
-    found = {}
-    for j, ends in enumerate(zip(np.fmin.reduce(values).tolist(), np.fmax.reduce(values).tolist(), strict=True)):
-        if not _CODES.isdisjoint(ends):
-            column = values[:, j]
+    ends = zip(np.fmin.reduce(values).tolist(), np.fmax.reduce(values).tolist(), strict=True)
+    columns, found = np.flatnonzero([not _CODES.isdisjoint(pair) for pair in ends]), {}
+    for some in np.array_split(columns, 1 + len(columns) * len(values) // _AT_ONCE):
+        ordered = np.sort(values[:, some].T, axis=1)
+        steps = np.diff(ordered, axis=1)
+        is_scale = ((steps == 0) | (steps == 1) | np.isnan(steps)).all(axis=1)  # with no gap for a code to lie beyond
+        for j, column in zip(some[~is_scale], ordered[~is_scale], strict=True):
             found[names[j]] = _apart(*np.unique(column[~np.isnan(column)], return_counts=True))
     return found
 

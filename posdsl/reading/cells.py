@@ -6,6 +6,7 @@ import re
 import string
 import unicodedata
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 
 from posdsl.grammar.diagnostics import DataError
 
@@ -69,6 +70,7 @@ def is_grouped(text: str) -> bool:
     return bool(_GROUPED.fullmatch(_plain(text)))
 
 
+@lru_cache(maxsize=4096)
 def names_identifiers(name: str) -> bool:
     """Whether a column's name, such as id or subject_no, says that it tells the rows apart."""
     return bool(_IDENTIFIER.fullmatch(name)) or names_features(name)
