@@ -25,6 +25,7 @@ from posdsl.compiler.forms.spaces import CANONICAL
 
 _MATRICES_IN_USE = 16  # at most, by a fit and its certificate
 _LONG_ROWS = 200  # variables, from which the length of a row's change is well above the residual that it leaves
+_LARGE = 1_000  # variables, from which a certificate that fails costs several sweeps
 
 
 @dataclass(eq=False)
@@ -77,9 +78,8 @@ class _Group:
         ]
         for root in np.flatnonzero(np.bincount(labels) > 1):
             members = np.flatnonzero(labels == root)
-            lo, hi = np.empty((2, len(members), len(members)))
-            row_kernels.dual_box(S, L, U, diagonal, members, scale[members], lo, hi)
-            ascent = Ascent(lo, hi, S, members, scale[members])
+            ascent = Ascent(S, members, scale[members])
+            ascent.fill_box(L, U)
             if warm:
                 block = (slice(None), slice(None)) if len(members) == d else np.ix_(members, members)
                 ascent.start_warm(np.ascontiguousarray(warm[0][block]), warm[1][block])
@@ -140,21 +140,35 @@ def solve_block(S: Array, L: Array, U: Array, accuracy: float) -> Array:
     return group.estimate()
 
 
-def _groups(step: Step, start: Candidate | None) -> list[_Group]:
+def _problems(step: Step) -> list[tuple[Array, Array, Array]]:
+    """S, L and U of each group."""
     space, mirror = step.space, step.terms.mirror
     assert isinstance(space, GaussianSpace)
     matrices, (L, U) = step.matrices, step.terms.slopes()
     if mirror is not None:
         packed = packing.by_block(packing.pack, matrices)
         matrices, L, U = space.matrices((packed + packed[mirror]) / 2), (L + L[mirror]) / 2, (U + U[mirror]) / 2
-    starts: list[tuple[Array, Array] | None] = [None] * len(matrices)
+    parts = zip(matrices, space.blocks(L), space.blocks(U), space.shares, strict=True)
+    return [(S, L, U) if share == 1 else (S, L / share, U / share) for S, L, U, share in parts]
+
+
+def _groups(step: Step, start: Candidate | None) -> list[_Group]:
+    starts: list[tuple[Array, Array] | None] = [None] * len(step.space.shares)
     if start is not None and start.other is not None:
-        starts = list(zip(space.blocks(start.other), space.blocks(start.x), strict=True))
-    parts = zip(matrices, space.blocks(L), space.blocks(U), space.shares, starts, strict=True)
-    return [
-        _Group(S, L, U, step.side, warm) if share == 1 else _Group(S, L / share, U / share, step.side, warm)
-        for S, L, U, share, warm in parts
-    ]
+        starts = list(zip(step.space.blocks(start.other), step.space.blocks(start.x), strict=True))
+    return [_Group(*problem, step.side, warm) for problem, warm in zip(_problems(step), starts, strict=True)]
+
+
+def _drop_boxes(groups: list[_Group]) -> None:
+    for group in groups:
+        for ascent in group.parts:
+            ascent.drop_box()
+
+
+def _fill_boxes(groups: list[_Group], step: Step) -> None:
+    for group, (_, L, U) in zip(groups, _problems(step), strict=True):
+        for ascent in group.parts:
+            ascent.fill_box(L, U)
 
 
 def _keep_memory(d: int) -> None:
@@ -172,16 +186,18 @@ def solve(step: Step, tolerance: float, start: Candidate | None) -> Iterator[Can
     except ArithmeticError:
         return
     sweepers = [sweeper for group in groups for sweeper in group.sweepers]
-    accuracy = tolerance if step.space.d >= _LONG_ROWS else tolerance / 2
+    accuracy = tolerance if _LONG_ROWS <= step.space.d < _LARGE else tolerance / 2
     while True:
         for sweeper in sweepers:
             sweeper.tighten(accuracy)
         x = packing.by_block(_Group.estimate, groups)
         sweeps = max((sweeper.sweeps for sweeper in sweepers), default=0)
+        _drop_boxes(groups)  # the certificate can use their memory, and is seldom in vain
         yield Candidate(x, sweeps)
         accuracy /= 10
         if not sweepers or accuracy < 1e-15 or any(sweeper.stalled for sweeper in sweepers):
             break
+        _fill_boxes(groups, step)
     from posdsl.backends.gaussian import newton
 
     del groups, sweepers  # row sweeps stall as correlations approach 1, and Newton's method does not

@@ -9,6 +9,7 @@ from posdsl.backends.gaussian import row_kernels
 from posdsl.backends.gaussian.dual_gradient import DualGradient
 from posdsl.backends.gaussian.row_kernels import RowFits
 from posdsl.compiler import lapack
+from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 
 _BEYOND, _FURTHEST = 0.3, 0.6  # over-relaxation, at first and at most
@@ -33,16 +34,26 @@ class Ascent:
     The diagonal starts `excess` too high where that is needed for a positive definite start, and comes down in stages.
     """
 
-    def __init__(self, lo: Array, hi: Array, S: Array, members: Array, scale: Array) -> None:
-        self.lo, self.hi, self.S, self.members, self.scale = lo, hi, S, members, scale
+    def __init__(self, S: Array, members: Array, scale: Array) -> None:
+        self.S, self.members, self.scale = S, members, scale
+        self.lo = self.hi = np.empty((0, 0))
         self.sweeps, self.change, self.stalled = 0, 1.0, False
         self.beyond, self.excess = _BEYOND, 0.0
         self.W: Array = np.empty((0, 0))
         self.gradient: DualGradient | None = None
-        self.may_use_gradient = len(lo) >= _FEWEST_FOR_GRADIENT
-        d, room = len(lo), min(len(lo), 64)
+        self.may_use_gradient = len(members) >= _FEWEST_FOR_GRADIENT
+        d, room = len(members), min(len(members), 64)
         self.rows = RowFits(np.zeros((d, room), np.uint32), np.zeros((d, room)), np.zeros(d, np.int64), np.ones(d))
         self.work = active_set.workspace(d, room)
+
+    def fill_box(self, L: Array, U: Array) -> None:
+        """Make the limits of W from the packed slopes of the whole group. All other methods need them."""
+        self.lo, self.hi = np.empty((2, len(self.members), len(self.members)))
+        diagonal = packing.diagonal_positions(len(self.S))
+        row_kernels.dual_box(self.S, L, U, diagonal, self.members, self.scale, self.lo, self.hi)
+
+    def drop_box(self) -> None:
+        self.lo = self.hi = np.empty((0, 0))
 
     def start_cold(self) -> None:
         self.W = np.empty(self.lo.shape)

@@ -1,12 +1,15 @@
 """The parts of golazo that only larger problems reach."""
 
+from itertools import product
+
 import numpy as np
+import pandas as pd
 import pytest
 from threadpoolctl import threadpool_limits
 
 import posdsl
 from posdsl.backends import small_cholesky
-from posdsl.backends.gaussian import dual_gradient, rows
+from posdsl.backends.gaussian import dual_gradient, golazo, newton, rows
 
 
 @pytest.mark.parametrize("count", [1, 3, 4, 9, 16, 22])
@@ -67,3 +70,19 @@ def test_the_number_of_threads_changes_no_bit(crowded):
         with threadpool_limits(threads):
             estimates.append(crowded(10)[0])
     assert np.array_equal(*estimates)
+
+
+@pytest.mark.parametrize("line", ["", "groups g", 'paired("a*", "b*")\nsymmetric(pairs | diagonal)'])
+def test_the_sweeps_go_on_after_an_answer_that_is_turned_down(line, monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(
+        rng.normal(size=(90, 8)) + rng.normal(size=(90, 1)), columns=[*map("".join, product("ab", "1234"))]
+    )
+    frame = frame.assign(g=["u", "v", "v"] * 30) if "groups" in line else frame
+    model, solve = posdsl.Model(f"family gaussian\n{line}\npenalty lasso(0.1)"), golazo.solve
+    first = model.fit(frame, backend="golazo")
+    monkeypatch.setattr(golazo, "solve", lambda step, tolerance, start: solve(step, 0.1, start))
+    monkeypatch.setattr(newton, "finish", lambda *_: iter(()))
+    resumed = model.fit(frame, backend="golazo")
+    assert resumed.certificate.passed and resumed.edges == first.edges
+    assert resumed.loglik == pytest.approx(first.loglik, abs=1e-4)

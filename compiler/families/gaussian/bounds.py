@@ -12,6 +12,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.blas import dspmv
 
 from posdsl.compiler import lapack
 from posdsl.compiler.certificate.findings import Findings
@@ -20,6 +21,7 @@ from posdsl.compiler.forms import packing
 from posdsl.compiler.forms.packing import Array
 
 _CLOSE_ENOUGH = 1e-5  # a cheap bound on a norm that is below this is not worth a product of matrices to sharpen
+_CLOSE_ENOUGH_EACH = 2e-8  # nor is one below this for each variable, since the norm adds up over all the entries
 _SHARP = 0.05  # up to this norm, the norm alone bounds a divergence to within a few per cent
 
 
@@ -37,18 +39,23 @@ class Metric:
         return EPSILON * math.sqrt(self.d) * float(self.inflations.sum())
 
     def _standardised(self, packed: Array, power: int) -> Array:
-        return packing.unpack(packed, self.d) * self.scale**power * self.scale[:, None] ** power
+        matrix = packing.unpack(packed, self.d)
+        matrix *= self.scale**power
+        matrix *= self.scale[:, None] ** power
+        return matrix
 
     def norm(self, difference: Array) -> float:
         """An upper bound. The largest eigenvalue of X is at most its trace, and its largest absolute row sum."""
-        relative = difference / packing.pack_outer(self.scale)
-        size = math.sqrt(2 * relative @ relative)
+        relative = packing.pack_outer(self.scale)
+        np.divide(difference, relative, out=relative)
+        size = math.sqrt(2 * (relative @ relative))
+        del relative
         if not size * self.inflations.sum() > _CLOSE_ENOUGH / 100:
             return size * float(self.inflations.sum())
-        X = packing.unpack(self.x, self.d)
-        if (bound := size * float((np.abs(X, out=X) @ self.scale * self.scale).max())) < _CLOSE_ENOUGH:
+        row_sums = dspmv(self.d, 1.0, np.abs(self.x), self.scale, lower=True) * self.scale
+        if (bound := size * float(row_sums.max())) < max(_CLOSE_ENOUGH, _CLOSE_ENOUGH_EACH * self.d):
             return bound
-        product = self._standardised(self.x, 1) @ packing.unpack(relative, self.d)
+        product = self._standardised(self.x, 1) @ self._standardised(difference, -1)
         return math.sqrt(abs(np.einsum("ij,ji->", product, product)) + self.rounding * np.vdot(product, product))
 
     def divergence(self, difference: Array, norm: float) -> float:
