@@ -87,7 +87,7 @@ def _grid(length: int) -> tuple[float, posdsl.Result]:
 
 
 def grids(data: Data) -> Iterator[Row]:
-    (short, _), (long, result) = _grid(5), _grid(50)
+    (long, result), (short, _) = _grid(50), _grid(5)  # in this order, since a small model compiles no kernel
     yield Row(
         "6 x 50 grid, Ising mtp2", shown(long, result.certificate.residual), f"6 x 5: {shown(short)}", long / short
     )

@@ -36,5 +36,6 @@ def polychoric(data: Data) -> Iterator[Row]:
         theirs, *entries = np.fromfile(Path(folder, "R"))
     ours, result = warm_fit("family gaussian\nstatistic polychoric", data=items)
     difference = np.abs(np.ravel(result.to_dict()["estimate"]["Sigma"]) - entries).max()
-    problem = f"Polychoric matrix of bfi, {len(items):,} x {items.shape[1]}; the two differ by {difference:.0e}"
-    yield Row(problem, shown(ours), f"R lavaan {shown(theirs)}", theirs / ours, ">= 10")
+    problem = f"{items.shape[1]} items on {len(items):,} rows, polychoric"
+    against = f"R lavaan: {shown(theirs)}, within {difference:.0e} of ours"
+    yield Row(problem, shown(ours), against, theirs / ours, ">= 10")

@@ -17,7 +17,18 @@ import numpy as np
 
 import posdsl
 from benchmarks import peers
-from benchmarks.measure import ROOT, Data, Row, Skipped, in_new_process, inverse_time, shown, timed, warm_fit
+from benchmarks.measure import (
+    ROOT,
+    Data,
+    Row,
+    Skipped,
+    at_its_best,
+    in_new_process,
+    inverse_time,
+    shown,
+    timed,
+    warm_fit,
+)
 from posdsl.compiler.families.gaussian import certificate
 
 
@@ -70,8 +81,8 @@ def yardsticks(data: Data) -> Iterator[Row]:
     )
     seconds, result = warm_fit(f"family gaussian\n{lines}", data=genes)
     S = np.cov(genes.T)
-    unit, ours = timed(lambda: np.linalg.eigh(S))[0], shown(seconds, result.certificate.residual)
-    yield Row("breast cancer, lasso(0.3) + fused(0.1)", ours, f"one eigh: {shown(unit)}", seconds / unit, "<= 200")
+    unit, ours = at_its_best(lambda: np.linalg.eigh(S))[0], shown(seconds, result.certificate.residual)
+    yield Row("breast cancer, lasso(0.3) + fused(0.1)", ours, f"1 eigh: {shown(unit)}", seconds / unit, "<= 200")
 
 
 def error_bound(data: Data) -> Iterator[Row]:
@@ -114,16 +125,16 @@ def start_up(data: Data) -> Iterator[Row]:
     subprocess.run(fit, capture_output=True, check=True, env=with_bytecode)
     rounds = [[timed(partial(subprocess.run, c, capture_output=True), 0)[0] for c in (fit, imports)] for _ in range(10)]
     ours, theirs = np.min(rounds, axis=0)
-    yield Row("the README's fit, as a process", shown(ours), f"imports alone: {shown(theirs)}", ours / theirs, "<= 1.5")
+    yield Row(
+        "6 variables, mtp2, as a process", shown(ours), f"imports alone: {shown(theirs)}", ours / theirs, "<= 1.5"
+    )
     firsts = []
     for _ in range(5):
         with tempfile.TemporaryDirectory() as empty:
             uncached = os.environ | {"NUMBA_CACHE_DIR": empty}
             firsts.append(timed(partial(subprocess.run, fit, capture_output=True, env=uncached), 0)[0])
     first = min(firsts)
-    yield Row(
-        "the README's fit, with nothing cached", shown(first), f"a later one: {shown(ours)}", first / ours, "<= 2"
-    )
+    yield Row("the same, with nothing cached", shown(first), f"a later one: {shown(ours)}", first / ours, "<= 2")
 
 
 _LARGE = """

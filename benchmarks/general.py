@@ -14,7 +14,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import posdsl
-from benchmarks.measure import Data, Row, Skipped, factor_model, shown, timed
+from benchmarks.measure import Data, Row, Skipped, at_its_best, factor_model, shown, timed
 
 _LASSO, _JOINT, _TRACE = 0.1, 0.05, 1.0
 _SINGLE = {
@@ -52,7 +52,7 @@ def _in_decompositions(name: str, lines: str, frame: pd.DataFrame, target: str =
     groups = 3 if "period" in frame else 1
     S = np.corrcoef(frame.drop(columns="period", errors="ignore").T)
     seconds, result = _fit(lines, frame)
-    one = timed(lambda: np.linalg.eigh(S), 0.5)[0]
+    one = at_its_best(lambda: np.linalg.eigh(S), 0.5)[0]
     ours, against = shown(seconds, result.certificate.residual), f"{groups} eigh: {shown(groups * one)}"
     return Row(f"{len(S):,} variables, {name}", ours, against, seconds / (groups * one), target)
 

@@ -5,18 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from benchmarks.measure import Data, Row, shown, timed, warm_fit
+from benchmarks.measure import Data, Row, at_its_best, shown, warm_fit
 
 
 def laplacians(data: Data) -> Iterator[Row]:
-    """The eigendecomposition is timed with one thread and with all, and the quicker counts."""
     stocks = data.frame("stock_returns.csv")
     S = np.corrcoef(stocks.T)
-    with threadpool_limits(1):
-        alone = timed(lambda: np.linalg.eigh(S), 0.5)[0]
-    unit, correlations = min(alone, timed(lambda: np.linalg.eigh(S), 0.5)[0]), {"covariance": S, "n": len(stocks)}
+    unit, correlations = at_its_best(lambda: np.linalg.eigh(S), 0.5)[0], {"covariance": S, "n": len(stocks)}
     for name, lines, given, target in (
         ("mtp2", "mtp2", correlations, "<= 100"),
         ("lasso(0.1)", "penalty lasso(0.1)", correlations, ""),
@@ -25,4 +21,4 @@ def laplacians(data: Data) -> Iterator[Row]:
     ):
         seconds, result = warm_fit(f"family laplacian\n{lines}", 1.0, **given)
         problem, ours = f"452 stocks, Laplacian, {name}", shown(seconds, result.certificate.residual)
-        yield Row(problem, ours, f"an eigendecomposition: {shown(unit)}", seconds / unit, target)
+        yield Row(problem, ours, f"1 eigh: {shown(unit)}", seconds / unit, target)

@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 from scipy.linalg import lapack
+from threadpoolctl import threadpool_limits
 
 import posdsl
 
@@ -61,6 +62,13 @@ def timed(work: Callable[[], Value], seconds: float = 2.0) -> tuple[float, Value
         value = work()
         best = min(best, time.perf_counter() - before)
     return best, value
+
+
+def at_its_best(work: Callable[[], Value], seconds: float = 2.0) -> tuple[float, Value]:
+    """`timed` with one BLAS thread or all, whichever is quicker, since idle pools can slow a peer several times."""
+    with threadpool_limits(1):
+        alone = timed(work, seconds)
+    return min(alone, timed(work, seconds), key=lambda run: run[0])
 
 
 def warm_fit(spec: str, seconds: float = 2.0, **data: Any) -> tuple[float, posdsl.Result]:

@@ -18,7 +18,7 @@ from types import ModuleType
 import numpy as np
 from scipy.optimize import nnls
 
-from benchmarks.measure import Skipped, timed
+from benchmarks.measure import Skipped, at_its_best, timed
 
 Timed = tuple[float, np.ndarray]
 
@@ -83,21 +83,21 @@ def quic(S: np.ndarray, rho: float) -> Timed:
         solve(b"default", d, S, weights, 1, np.ones(1), 1e-8, 0, 1000, K, W, *reports)
         return K
 
-    return timed(run)
+    return at_its_best(run)
 
 
 def scikit_learn(S: np.ndarray, rho: float) -> Timed:
     solve = _module("sklearn.covariance").graphical_lasso
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return timed(lambda: solve(S, rho, tol=1e-6, enet_tol=1e-8)[1])
+        return at_its_best(lambda: solve(S, rho, tol=1e-6, enet_tol=1e-8)[1])
 
 
 def gglasso(S: np.ndarray, rho: float) -> Timed:
     solve = _module("gglasso.solver.single_admm_solver").ADMM_SGL
     with contextlib.redirect_stdout(io.StringIO()):
         solve(S[:5, :5].copy(), rho, np.eye(5))  # compiles its kernels
-        return timed(lambda: solve(S, rho, np.eye(len(S)), tol=1e-8, rtol=1e-8, max_iter=2000)[0]["Theta"])
+        return at_its_best(lambda: solve(S, rho, np.eye(len(S)), tol=1e-8, rtol=1e-8, max_iter=2000)[0]["Theta"])
 
 
 def scs_mtp2(S: np.ndarray) -> Timed:

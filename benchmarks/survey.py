@@ -6,10 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import posdsl
-from benchmarks.measure import Data, Row, shown, timed, warm_fit
+from benchmarks.measure import Data, Row, at_its_best, shown, timed, warm_fit
 
 _ISING, _ORDINAL = "family ising\npseudolikelihood\n", "family ordinal_field\n"
 _PATH = "param rho = 0\npenalty lasso(rho)\nselect rho by "
@@ -18,11 +17,9 @@ _GRAPHS, _SAMPLES = 5, 20
 
 
 def _evaluation(frame: pd.DataFrame) -> float:
-    """The seconds of one gradient in plain NumPy, with one BLAS thread or all, whichever is quicker."""
+    """The seconds of one gradient in plain NumPy."""
     X, J = np.where(frame > 0, 1.0, -1.0), np.full((frame.shape[1],) * 2, 0.01)
-    with threadpool_limits(1):
-        alone = timed(lambda: X.T @ (np.tanh(X @ J) - X), 1.0)[0]
-    return min(alone, timed(lambda: X.T @ (np.tanh(X @ J) - X), 1.0)[0])
+    return at_its_best(lambda: X.T @ (np.tanh(X @ J) - X), 1.0)[0]
 
 
 def questionnaires(data: Data) -> Iterator[Row]:
