@@ -18,7 +18,7 @@ from posdsl.compiler.families.foreign import Claim
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.forms.spaces import Space, label
 from posdsl.data import coding
-from posdsl.grammar.diagnostics import DataError, SpecError, listing
+from posdsl.grammar.diagnostics import DataError, SpecError, listing, spell
 from posdsl.io.files import aligned
 from posdsl.reading.arrays import is_pandas, open_source
 from posdsl.result import Result
@@ -93,9 +93,9 @@ def _by_group(space: Space, source: Any) -> list[Any]:
     raise DataError(f"the estimate needs a matrix for each of the groups {listing(groups)}", advice=advice)
 
 
-def _matrix(space: Space, source: Any, whole: bool = False) -> tuple[Array, tuple[str, ...]]:
+def _matrix(space: Space, source: Any, whole: bool = False, infinite: bool = False) -> tuple[Array, tuple[str, ...]]:
     try:
-        matrix = reading.read_matrix(source, symmetric=False)
+        matrix = reading.read_matrix(source, symmetric=False, allow_infinite=infinite)
     except DataError:
         if whole:
             raise
@@ -161,7 +161,12 @@ def _thresholds(space: Space, source: Any, h: Any) -> Claim:
 def _couplings(space: Space, source: Any, h: Any) -> Claim:
     if isinstance(source, tuple) and len(source) == 2 and {np.ndim(part) for part in source} == {1, 2}:
         h, source = sorted(source, key=np.ndim)
-    J, notes = _matrix(space, source)
+    J, notes = _matrix(space, source, infinite=True)
+    if np.isinf(J).any():
+        a, b = (space.variables[k] for k in np.argwhere(np.isinf(J))[0])
+        cause = f"J[{spell(a)}, {spell(b)}] is infinite, so J and h do not define a distribution"
+        advice = "For an estimate under closure, give the result or its file."
+        raise DataError(cause, advice=advice, place=str(source) if _is_path(source) else "")
     J, asymmetry = _symmetric(J, np.ones(space.d))
     if h is not None:
         if J.diagonal().any():

@@ -74,6 +74,8 @@ def test_its_own_result_verifies_and_that_of_other_data_does_not(lines):
     model = posdsl.Model(CLOSED + lines)
     result = model.fit(nested())
     assert model.verify(result, nested()) and not model.verify(result, nested(1))
+    with pytest.raises(posdsl.DataError, match=r"is infinite, so J and h do not define.*\n.*give the result"):
+        model.verify(result.J, nested(), h=result.h)
 
 
 @pytest.mark.parametrize("hardship", HARDSHIPS[1:])
