@@ -57,12 +57,15 @@ class LocalModel:
     def multipliers(self, gradient: Array) -> Array:
         """Those of the rows that come nearest to balancing this whitened gradient."""
         y = np.zeros(len(self.lengths))
-        y[self.independent] = -solve_triangular(self.R, self.V @ gradient)
+        y[self.independent] = -self._solve(self.V @ gradient)
         return y / self.lengths
 
     def mending(self, values: Array) -> Array:
         """The shortest whitened move that takes the rows from these values to zero."""
-        return -solve_triangular(self.R, (values / self.lengths)[self.independent], trans="T") @ self.V
+        return -self._solve((values / self.lengths)[self.independent], "T") @ self.V
+
+    def _solve(self, b: Array, trans: str = "N") -> Array:
+        return solve_triangular(self.R, b, trans=trans) if len(b) else b  # before 1.14, scipy refuses an empty system
 
     def curvatures(self, normal: Array | None) -> tuple[Array, Array]:
         """The model's eigenvalues along the rows that are held, and their whitened eigenvectors."""

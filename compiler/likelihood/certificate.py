@@ -60,7 +60,7 @@ def _check_in_mean(step: JointStep, candidate: JointCandidate, at: Information, 
         def directions(with_atoms: bool) -> tangent.Tangent:
             return tangent.in_mean(rest.face(with_atoms), step.space.size)
 
-        curvature.check(found, step, at, directions, None, found.errors * rest.forces, tolerance)
+        curvature.check(found, step, at, directions, None, rest.forces, tolerance)
     return found
 
 
@@ -103,5 +103,5 @@ def _check_in_theta(step: JointStep, candidate: JointCandidate, at: Information,
             holding = rows[weights > np.maximum(rows @ candidate.x, 0.0) + tolerance / _MARGIN]
             return tangent.in_theta(at, step.terms, *faces, step.read, holding)
 
-        curvature.check(found, step, at, directions, along, found.errors * forces, tolerance)
+        curvature.check(found, step, at, directions, along, forces, tolerance)
     return found

@@ -7,6 +7,7 @@ information. With e the square root of the tolerance:
                  where that is negative.
     existence    Newton's step (Q + e M)^-1 r, for the residual r of the first order, is short: its largest entry,
                  squared. Where the likelihood only approaches its bound, r is small and yet the step is not.
+                 Further out, r is lost in rounding. So the steps for errors of that size must be short too.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from scipy.linalg import cho_solve, eigh
 
 from posdsl.compiler import lapack
 from posdsl.compiler.certificate.findings import EXISTENCE, Findings
+from posdsl.compiler.certificate.rounding import EPSILON
 from posdsl.compiler.families.information import Information
 from posdsl.compiler.forms.packing import Array
 from posdsl.compiler.likelihood.problem import JointStep
@@ -29,6 +31,8 @@ _MOST_DENSE = 3_000  # directions, for which Q is factorised; beyond that it is 
 _ROUNDING = 1e-13  # added to M, which is singular where unknowns are not unique
 _PROBED_TO = 1e-8  # the share of a random vector that the probe may leave unexplained
 _MOST_PROBES = 5_000
+_ERRORS = 8  # random vectors that stand for rounding in the residual
+_ERROR = 16 * EPSILON  # the size of their entries, against the forces
 
 
 def check(
@@ -37,18 +41,22 @@ def check(
     at: Information,
     directions: Callable[[bool], Tangent],
     along: Array | None,
-    residual: Array,
+    forces: Array,
     tolerance: float,
 ) -> None:
-    """`directions(with_atoms)` gives the tangent space, and H is differentiated `along` the multipliers."""
+    """`directions(with_atoms)` gives the tangent space, and H is differentiated `along` the multipliers.
+
+    `found` has the errors of the first order, as shares of the `forces`.
+    """
     has_atoms = any(terms.general and terms.general.blocks for terms in (step.terms, step.mean))
     for with_atoms in (False, True) if has_atoms else (False,):
         tangent = directions(with_atoms)
-        pull = tangent.moves.T @ residual[tangent.at]
+        rounding = _ERROR * np.random.default_rng(0).standard_normal((len(tangent.at), _ERRORS))
+        pulls = tangent.moves.T @ (np.column_stack([found.errors[tangent.at], rounding]) * forces[tangent.at, None])
         if tangent.in_mean and tangent.count > _MOST_DENSE and tangent.bend is None:
-            least, newton = _probe(at, tangent, pull)
+            least, newton = _probe(at, tangent, pulls[:, 0])
         else:
-            least, newton = _factorise(at, tangent, along, pull, np.sqrt(tolerance))
+            least, newton = _factorise(at, tangent, along, pulls, np.sqrt(tolerance))
         if newton is not None:
             break
     if newton is None:
@@ -56,16 +64,17 @@ def check(
         return
     found.record(CURVATURE, 0.0)
     if not step.family.has_boundary:
-        sizes = at.mean_sizes if tangent.in_mean else at.sizes
-        found.record_largest(EXISTENCE, (tangent.spread(newton, step.space.size) / sizes) ** 2)
+        sizes, longest = at.mean_sizes if tangent.in_mean else at.sizes, np.zeros(step.space.size)
+        longest[tangent.at] = np.abs(tangent.moves @ newton).max(axis=1)
+        found.record_largest(EXISTENCE, (longest / sizes) ** 2)
 
 
 def _factorise(
-    at: Information, tangent: Tangent, along: Array | None, pull: Array, slack: float
+    at: Information, tangent: Tangent, along: Array | None, pulls: Array, slack: float
 ) -> tuple[float, Array | None]:
-    """Newton's step; or, at a saddle, the least eigenvalue and None."""
+    """Newton's step for each column of `pulls`; or, at a saddle, the least eigenvalue and None."""
     if not tangent.count:
-        return 0.0, pull
+        return 0.0, pulls
     Q = tangent.restrict(at.mean_matrix(tangent.at, True) if tangent.in_mean else at.matrix(tangent.at, along))
     if tangent.bend is not None:
         Q += tangent.bend
@@ -76,7 +85,7 @@ def _factorise(
         factor, failed = lapack.dpotrf(Q + slack * M + noise, lower=True)
         if failed:
             return float(eigh(Q, M + noise / slack, eigvals_only=True, subset_by_index=(0, 0))[0]), None
-    return 0.0, cho_solve((factor, True), pull)
+    return 0.0, cho_solve((factor, True), pulls)
 
 
 def _probe(at: Information, tangent: Tangent, pull: Array) -> tuple[float, Array | None]:
@@ -84,6 +93,7 @@ def _probe(at: Information, tangent: Tangent, pull: Array) -> tuple[float, Array
 
     While they meet only positive curvature, they cannot shrink its part along an eigenvector of negative curvature.
     So if they explain nearly all of it, then either there is none, or the vector was all but orthogonal to it.
+    Rounding is left out: only a Gaussian mean comes here, and its information does not vanish against its sizes.
     """
     size, weights = at.space.size, np.abs(at.orientation)
     totals = tangent.moves.power(2).T @ weights[tangent.at] if hasattr(tangent.moves, "power") else None
@@ -113,4 +123,4 @@ def _probe(at: Information, tangent: Tangent, pull: Array) -> tuple[float, Array
             p = z + left / before * p
         else:
             return np.inf, None
-    return 0.0, y
+    return 0.0, y[:, None]

@@ -173,11 +173,11 @@ PROMISES = {
     ],
     "survey_groups": lambda r: [
         r.J["before"].r1.r5 == 0 < r.J["after"].r1.r5,
-        (r.J["before"] != r.J["after"]).sum(axis=None) == 2,
+        (r.J["before"] != r.J["after"]).to_numpy().sum() == 2,
     ],
     "elastic_net": lambda r: [has_slopes(r, simulated("network").corr() + 0.1 * r.K, -0.1, 0.1, 1e-6)],
     "ridge_to_target": lambda r: [is_ridge_optimum(r)],
-    "joint_fused": lambda r: [edges(r) == RING, (r.K["control"] == r.K["treated"]).sum(axis=None) > 4],
+    "joint_fused": lambda r: [edges(r) == RING, (r.K["control"] == r.K["treated"]).to_numpy().sum() > 4],
     "joint_group": lambda r: [edges(r) >= RING, all(K.b.d == 0 for K in r.K.values())],
     "time_varying": lambda r: [r.K["1"].a.b == r.K["2"].a.b < r.K["3"].a.b, r.K["2"].a.d > r.K["3"].a.d],
     "hub_lasso": lambda r: [r.graph.degree["hub"] == 7, r.unknowns["V"].any(axis=1).tolist() == [True] + [False] * 7],

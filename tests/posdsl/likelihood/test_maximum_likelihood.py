@@ -8,7 +8,11 @@ from scipy.optimize import minimize
 from spec_tools import correlated, model
 
 import posdsl
+from posdsl.compiler.forms import packing
 from posdsl.compiler.likelihood import curvature
+from posdsl.compiler.likelihood.certificate import check_joint
+from posdsl.compiler.likelihood.problem import JointCandidate
+from posdsl.fit import fitting
 
 ROWS = correlated(n=40) * [1, 1, -1, 1]
 S, UPPER = ROWS.cov(ddof=0).to_numpy(), np.triu_indices(4, 1)
@@ -181,6 +185,22 @@ def test_a_likelihood_that_only_approaches_its_bound_is_not_certified():
     rows = 1 * (correlated("abc") > 0)
     with pytest.raises(posdsl.CertificateError, match="question is open"):
         maximum("mu[c] == 0", rows.assign(b=rows.a | rows.b), "ising")
+
+
+@pytest.mark.parametrize("far", [8.0, 10.0, 12.0, 15.0, 40.0])
+def test_a_point_is_not_certified_because_its_gradient_is_lost_in_rounding(far, monkeypatch):
+    """The cell a = 1, b = 0 is empty, the other three are equally full, and c is independent of them."""
+    rows = pd.DataFrame([(a, b, c) for a, b in ((0, 0), (0, 1), (1, 1)) for c in (0, 1)] * 5, columns=list("abc"))
+    found = []
+
+    def check_far_out(step, *_):
+        theta = far * np.array([[-1.0, 1, 0], [1, 1, 0], [0, 0, 0]])
+        found.append(check_joint(step, JointCandidate(packing.pack(theta)), 1e-6))
+
+    monkeypatch.setattr(fitting, "maximise", check_far_out)
+    with pytest.raises(posdsl.CertificateError):
+        maximum("mu[c] == 0", rows, "ising")
+    assert [name for name, finding in found[0].conditions.items() if finding.residual > 1e-6] == ["existence"]
 
 
 def test_crosscheck_does_not_call_two_maxima_a_disagreement():
