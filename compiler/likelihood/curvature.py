@@ -8,6 +8,7 @@ information. With e the square root of the tolerance:
     existence    Newton's step (Q + e M)^-1 r, for the residual r of the first order, is short: its largest entry,
                  squared. Where the likelihood only approaches its bound, r is small and yet the step is not.
                  Further out, r is lost in rounding. So the steps for errors of that size must be short too.
+                 A loose tolerance does not loosen this: a point on its way to infinity is near no maximum.
 """
 
 from __future__ import annotations
@@ -33,6 +34,7 @@ _PROBED_TO = 1e-8  # the share of a random vector that the probe may leave unexp
 _MOST_PROBES = 5_000
 _ERRORS = 8  # random vectors that stand for rounding in the residual
 _ERROR = 16 * EPSILON  # the size of their entries, against the forces
+_LONGEST_STEP = 1e-2  # against the sizes, whatever the tolerance
 
 
 def check(
@@ -66,7 +68,9 @@ def check(
     if not step.family.has_boundary:
         sizes, longest = at.mean_sizes if tangent.in_mean else at.sizes, np.zeros(step.space.size)
         longest[tangent.at] = np.abs(tangent.moves @ newton).max(axis=1)
-        found.record_largest(EXISTENCE, (longest / sizes) ** 2)
+        lengths = longest / sizes
+        failing = np.where(lengths > _LONGEST_STEP, np.nextafter(tolerance, np.inf), 0.0)
+        found.record_largest(EXISTENCE, np.maximum(lengths**2, failing))
 
 
 def _factorise(

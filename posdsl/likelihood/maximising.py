@@ -82,10 +82,23 @@ def as_start(estimate: Estimate) -> JointCandidate:
 
 
 def attempt(step: JointStep, backend: Backend, tolerance: float | None, start: JointCandidate) -> Estimate | None:
-    """One backend's first certified answer, or its last."""
+    """One backend's first certified answer, or its last.
+
+    A loose tolerance blurs which constraints are in force, so that a maximum may look like a saddle. If it fails,
+    an answer that meets the backend's own, tighter one will do.
+    """
+    estimate = _attempt_at(step, backend, tolerance or backend.tolerance, start)
+    if tolerance and tolerance > backend.tolerance and not (estimate and estimate.passed):
+        tighter = _attempt_at(step, backend, backend.tolerance, start)
+        if tighter and tighter.passed:
+            return tighter
+    return estimate
+
+
+def _attempt_at(step: JointStep, backend: Backend, tolerance: float, start: JointCandidate) -> Estimate | None:
     estimate, seconds = None, 0.0
     with np.errstate(all="ignore"), threads_if(step.family.is_large(step)):
-        clock, tolerance = time.perf_counter(), tolerance or backend.tolerance
+        clock = time.perf_counter()
         for answer in answers(step, backend, tolerance, start):
             seconds += time.perf_counter() - clock
             estimate = replace(certified(step, answer, tolerance), backend=backend.name, seconds=seconds)

@@ -1,5 +1,7 @@
 """`maximum_likelihood`, against other optimisers and closed forms; and its certificate, away from any maximum."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -187,20 +189,39 @@ def test_a_likelihood_that_only_approaches_its_bound_is_not_certified():
         maximum("mu[c] == 0", rows.assign(b=rows.a | rows.b), "ising")
 
 
+@pytest.mark.parametrize("tol", [1e-6, 0.01])
 @pytest.mark.parametrize("far", [8.0, 10.0, 12.0, 15.0, 40.0])
-def test_a_point_is_not_certified_because_its_gradient_is_lost_in_rounding(far, monkeypatch):
+def test_a_point_is_not_certified_because_its_gradient_is_lost_in_rounding(far, tol, monkeypatch):
     """The cell a = 1, b = 0 is empty, the other three are equally full, and c is independent of them."""
     rows = pd.DataFrame([(a, b, c) for a, b in ((0, 0), (0, 1), (1, 1)) for c in (0, 1)] * 5, columns=list("abc"))
     found = []
 
     def check_far_out(step, *_):
         theta = far * np.array([[-1.0, 1, 0], [1, 1, 0], [0, 0, 0]])
-        found.append(check_joint(step, JointCandidate(packing.pack(theta)), 1e-6))
+        found.append(check_joint(step, JointCandidate(packing.pack(theta)), tol))
 
     monkeypatch.setattr(fitting, "maximise", check_far_out)
     with pytest.raises(posdsl.CertificateError):
         maximum("mu[c] == 0", rows, "ising")
-    assert [name for name, finding in found[0].conditions.items() if finding.residual > 1e-6] == ["existence"]
+    assert [name for name, finding in found[0].conditions.items() if finding.residual > tol] == ["existence"]
+
+
+@pytest.mark.parametrize("tol", [1e-5, 1e-3, 0.1])
+def test_a_loose_tolerance_finds_a_maximum_only_where_there_is_one(tol):
+    cells = np.array(list(itertools.product((0, 1), repeat=3)))
+    rows = pd.DataFrame(np.repeat(cells, [9, 4, 5, 7, 3, 6, 8, 12], axis=0), columns=list("abc"))
+    spec = model("mu[c] == 0; maximum_likelihood", "ising")
+    assert spec.fit(rows, tol=tol).loglik == pytest.approx(spec.fit(rows).loglik, abs=tol * len(rows))
+    with pytest.raises(posdsl.CertificateError):
+        spec.fit(rows[rows.a <= rows.b], tol=tol)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_loose_tolerance_refuses_no_maximum_that_the_default_certifies(seed):
+    rng = np.random.default_rng(seed)
+    rows = pd.DataFrame(rng.normal(size=(20, 6)) @ rng.normal(size=(6, 6)), columns=list("abcdef"))
+    spec = model("Sigma[pairs] >= 0; maximum_likelihood")
+    assert spec.fit(rows, tol=1e-3).loglik == pytest.approx(spec.fit(rows).loglik, abs=0.02)
 
 
 def test_crosscheck_does_not_call_two_maxima_a_disagreement():
