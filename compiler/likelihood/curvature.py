@@ -32,8 +32,8 @@ _MOST_DENSE = 3_000  # directions, for which Q is factorised; beyond that it is 
 _ROUNDING = 1e-13  # added to M, which is singular where unknowns are not unique
 _PROBED_TO = 1e-8  # the share of a random vector that the probe may leave unexplained
 _MOST_PROBES = 5_000
-_ERRORS = 8  # random vectors that stand for rounding in the residual
-_ERROR = 16 * EPSILON  # the size of their entries, against the forces
+_JITTERS = 8  # random vectors that stand for rounding in the residual
+_JITTER_SIZE = 16 * EPSILON  # the size of their entries, against the forces
 _LONGEST_STEP = 1e-2  # against the sizes, whatever the tolerance
 
 
@@ -53,7 +53,7 @@ def check(
     has_atoms = any(terms.general and terms.general.blocks for terms in (step.terms, step.mean))
     for with_atoms in (False, True) if has_atoms else (False,):
         tangent = directions(with_atoms)
-        rounding = _ERROR * np.random.default_rng(0).standard_normal((len(tangent.at), _ERRORS))
+        rounding = _JITTER_SIZE * np.random.default_rng(0).standard_normal((len(tangent.at), _JITTERS))
         pulls = tangent.moves.T @ (np.column_stack([found.errors[tangent.at], rounding]) * forces[tangent.at, None])
         if tangent.in_mean and tangent.count > _MOST_DENSE and tangent.bend is None:
             least, newton = _probe(at, tangent, pulls[:, 0])
@@ -66,9 +66,8 @@ def check(
         return
     found.record(CURVATURE, 0.0)
     if not step.family.has_boundary:
-        sizes, longest = at.mean_sizes if tangent.in_mean else at.sizes, np.zeros(step.space.size)
-        longest[tangent.at] = np.abs(tangent.moves @ newton).max(axis=1)
-        lengths = longest / sizes
+        sizes = at.mean_sizes if tangent.in_mean else at.sizes
+        lengths = np.abs([tangent.spread(y, step.space.size) for y in newton.T]).max(axis=0) / sizes
         failing = np.where(lengths > _LONGEST_STEP, np.nextafter(tolerance, np.inf), 0.0)
         found.record_largest(EXISTENCE, np.maximum(lengths**2, failing))
 
